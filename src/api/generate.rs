@@ -1,0 +1,167 @@
+//! The `generate` section of both kinds of key.
+
+use std::collections::BTreeMap;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::rules;
+
+/// How to make, store and rotate an SSH key pair.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[schemars(extend("x-kubernetes-validations" = rules::generate()))]
+#[non_exhaustive]
+pub struct SSHGenerate {
+    /// The fields that both kinds of generated key have.
+    #[serde(flatten)]
+    pub common: CommonGenerate,
+    /// ed25519, ecdsa (P-256) or rsa (4096 bits). Editing it rotates the key.
+    #[serde(default)]
+    pub algorithm: Algorithm,
+    /// The layout of the Secret: SSHAuth (ssh-privatekey, ssh-publickey), Flux (identity,
+    /// identity.pub) or ArgoCD (sshPrivateKey). Editing it keeps the key.
+    #[serde(default)]
+    pub format: SSHSecretFormat,
+}
+
+/// How to make, store and rotate a GPG key pair.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[schemars(extend("x-kubernetes-validations" = rules::generate()))]
+#[non_exhaustive]
+pub struct GPGGenerate {
+    /// The fields that both kinds of generated key have.
+    #[serde(flatten)]
+    pub common: CommonGenerate,
+    /// ed25519 or rsa (4096 bits). Editing it rotates the key.
+    #[serde(default)]
+    #[schemars(with = "String", extend("enum" = ["ed25519", "rsa"]))]
+    pub algorithm: Algorithm,
+    /// The layout of the Secret: Armored (private.asc, public.asc) or Flux (git.asc). Editing it keeps the key.
+    #[serde(default)]
+    pub format: GPGSecretFormat,
+    /// The name in the key's user id. Editing it rotates the key.
+    #[schemars(length(max = 255), pattern(r"^[^<>\x00-\x20][^<>\x00-\x1f]*$"))]
+    pub name: String,
+    /// The address in the key's user id. GitLab verifies commits only if it is a verified address
+    /// of the account. Editing it rotates the key.
+    #[schemars(length(max = 254), pattern(r"^[^<>@\x00-\x20]+@[^<>@\x00-\x20]+$"))]
+    pub email: String,
+}
+
+/// The fields that both kinds of generated key have.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct CommonGenerate {
+    /// The Secret to keep the key in. A Secret that the operator did not make for this resource is
+    /// never overwritten. Editing the name moves the key.
+    #[schemars(length(max = 253), pattern(rules::OBJECT_NAME))]
+    pub secret_name: String,
+    /// Labels, annotations and further entries for the Secret. Editing it keeps the key.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub secret_template: Option<SecretTemplate>,
+    /// How long each key is valid, such as 90d. Absent means no expiry and no timed rotation.
+    /// Editing it rotates the key.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 40), extend("x-kubernetes-validations" = rules::positive_duration()))]
+    pub duration: Option<String>,
+    /// How long before its expiry a key is rotated. A third of duration if absent.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 40), extend("x-kubernetes-validations" = rules::duration()))]
+    pub renew_before: Option<String>,
+    /// How long the previous key stays in GitLab after the Secret changes. If absent, 1h or
+    /// renewBefore, whichever is shorter.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 40), extend("x-kubernetes-validations" = rules::duration()))]
+    pub overlap: Option<String>,
+}
+
+/// What a generated Secret holds beside the key.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct SecretTemplate {
+    /// Labels for the Secret.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    #[schemars(extend("maxProperties" = 64, "additionalProperties" = rules::text_map(63)))]
+    pub labels: BTreeMap<String, String>,
+    /// Annotations for the Secret.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    #[schemars(extend("maxProperties" = 32, "additionalProperties" = rules::text_map(4096)))]
+    pub annotations: BTreeMap<String, String>,
+    /// Further entries, such as known_hosts for Flux or url for Argo CD.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    #[schemars(extend("maxProperties" = 16, "additionalProperties" = rules::text_map(32768)))]
+    pub string_data: BTreeMap<String, String>,
+}
+
+/// The algorithm of a generated key. ECDSA is for SSH only.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Algorithm {
+    #[default]
+    Ed25519,
+    Ecdsa,
+    Rsa,
+}
+
+/// The layout of the Secret that holds a generated SSH key.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub enum SSHSecretFormat {
+    #[default]
+    SSHAuth,
+    Flux,
+    ArgoCD,
+}
+
+/// The layout of the Secret that holds a generated GPG key.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub enum GPGSecretFormat {
+    #[default]
+    Armored,
+    Flux,
+}
+
+/// What a format means for the Secret.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct SecretLayout {
+    pub secret_type: &'static str,
+    pub private_entry: &'static str,
+    pub public_entry: Option<&'static str>,
+    /// Set unless the template sets it.
+    pub label: Option<(&'static str, &'static str)>,
+}
+
+impl SecretLayout {
+    pub const fn opaque(private_entry: &'static str, public_entry: Option<&'static str>) -> Self {
+        Self { secret_type: "Opaque", private_entry, public_entry, label: None }
+    }
+}
+
+impl SSHSecretFormat {
+    pub(crate) fn layout(self) -> SecretLayout {
+        match self {
+            Self::SSHAuth => SecretLayout {
+                secret_type: "kubernetes.io/ssh-auth",
+                ..SecretLayout::opaque("ssh-privatekey", Some("ssh-publickey"))
+            },
+            Self::Flux => SecretLayout::opaque("identity", Some("identity.pub")),
+            Self::ArgoCD => SecretLayout {
+                label: Some(("argocd.argoproj.io/secret-type", "repo-creds")),
+                ..SecretLayout::opaque("sshPrivateKey", None)
+            },
+        }
+    }
+}
+
+impl GPGSecretFormat {
+    pub(crate) fn layout(self) -> SecretLayout {
+        match self {
+            Self::Armored => SecretLayout::opaque("private.asc", Some("public.asc")),
+            Self::Flux => SecretLayout::opaque("git.asc", None),
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! Who may use a `ClusterGitLabConnection`, and for which accounts.
+
+use std::collections::BTreeMap;
+
+use super::declaration::Fault;
+use super::{Grant, NamespaceSelector, SelectorOperator, rules};
+
+pub type Labels = BTreeMap<String, String>;
+
+/// The usernames and patterns that a connection's grants give one namespace.
+#[derive(Clone, Debug)]
+pub struct Allowance<'a>(Vec<&'a str>);
+
+impl<'a> Allowance<'a> {
+    /// Without `labels` the namespace is not known yet, and no selector matches it.
+    pub fn of(grants: &'a [Grant], namespace: &str, labels: Option<&Labels>) -> Self {
+        let applies = |grant: &&Grant| match (&grant.namespaces, &grant.namespace_selector) {
+            (Some(names), None) => names.iter().any(|name| name == namespace),
+            (None, Some(selector)) => labels.is_some_and(|labels| selects(selector, labels)),
+            _ => false,
+        };
+        let names = grants.iter().filter(applies).flat_map(|grant| &grant.usernames);
+        Self(names.map(|name| name.trim_start_matches('@')).collect())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn covers(&self, username: &str, is_admin: bool) -> bool {
+        let username = username.to_ascii_lowercase();
+        self.0.iter().any(|granted| {
+            granted.eq_ignore_ascii_case(&username) || (!is_admin && matches(&granted.to_ascii_lowercase(), &username))
+        })
+    }
+}
+
+impl Grant {
+    /// What the CEL rules refuse, for checking a manifest without a cluster.
+    pub(crate) fn fault(&self) -> Option<Fault> {
+        let mut requirements = self.namespace_selector.iter().flat_map(|selector| &selector.match_expressions);
+        let takes_values = |operator| matches!(operator, SelectorOperator::In | SelectorOperator::NotIn);
+        let message = if self.namespaces.is_some() == self.namespace_selector.is_some() {
+            rules::ONE_NAMESPACE_CHOICE
+        } else if requirements.any(|requirement| takes_values(requirement.operator) == requirement.values.is_empty()) {
+            rules::SELECTOR_VALUES
+        } else {
+            return None;
+        };
+        Some(Fault { field: "grants", message: message.into() })
+    }
+}
+
+fn selects(selector: &NamespaceSelector, labels: &Labels) -> bool {
+    selector.match_labels.iter().all(|(key, value)| labels.get(key) == Some(value))
+        && selector.match_expressions.iter().all(|requirement| {
+            let value = labels.get(&requirement.key);
+            let is_listed = value.is_some_and(|value| requirement.values.contains(value));
+            match requirement.operator {
+                SelectorOperator::In => is_listed,
+                SelectorOperator::NotIn => !is_listed,
+                SelectorOperator::Exists => value.is_some(),
+                SelectorOperator::DoesNotExist => value.is_none(),
+            }
+        })
+}
+
+fn matches(pattern: &str, name: &str) -> bool {
+    let mut parts = pattern.split('*');
+    let (Some(first), Some(last)) = (parts.next(), parts.next_back()) else {
+        return false;
+    };
+    name.strip_prefix(first)
+        .and_then(|rest| rest.strip_suffix(last))
+        .and_then(|middle| parts.try_fold(middle, |rest, part| Some(rest.split_once(part)?.1)))
+        .is_some()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use serde_json::json;
+
+    #[test]
+    fn a_pattern_covers_no_administrator_and_no_longer_name() {
+        let allowance = Allowance(vec!["Root", "svc-*-bot", "a*b*c"]);
+        for (name, is_admin, covered) in [
+            ("root", true, true),
+            ("rooted", false, false),
+            ("SVC-x-bot", false, true),
+            ("svc-x-bot", true, false),
+            ("svc-bot", false, false),
+            ("svc-x-bot2", false, false),
+            ("a-b-c", false, true),
+            ("a-c", false, false),
+        ] {
+            assert_eq!(allowance.covers(name, is_admin), covered, "{name}");
+        }
+    }
+
+    #[test]
+    fn a_selector_needs_every_part_and_a_known_namespace() {
+        let grants: Vec<Grant> = serde_json::from_value(json!([{"usernames": ["alice"], "namespaceSelector": {
+            "matchLabels": {"team": "a"},
+            "matchExpressions": [
+                {"key": "tier", "operator": "NotIn", "values": ["test"]},
+                {"key": "frozen", "operator": "DoesNotExist"},
+            ],
+        }}]))
+        .unwrap();
+        let is_granted = |labels| !Allowance::of(&grants, "n", serde_json::from_value(labels).ok().as_ref()).is_empty();
+        assert!(is_granted(json!({"team": "a", "tier": "prod"})));
+        assert!(!is_granted(json!({"team": "a", "tier": "test"})));
+        assert!(!is_granted(json!({"team": "a", "frozen": ""})));
+        assert!(!is_granted(json!({"team": "b"})));
+        assert!(!is_granted(json!(null)));
+    }
+}

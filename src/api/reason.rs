@@ -1,0 +1,97 @@
+//! Why a resource is or is not ready.
+
+use std::{fmt, time::Duration};
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+/// The reason of a condition. `docs/troubleshooting.md` gives the fix for each.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub enum Reason {
+    /// GitLab holds what the resource declares.
+    Synced,
+    /// The resource was suspended before its first pass.
+    Suspended,
+    /// The operator is waiting for something that needs no person.
+    Progressing,
+    /// The spec contradicts itself or cannot be read.
+    InvalidSpec,
+    /// The key material cannot be used.
+    InvalidKey,
+    /// The declared key has expired.
+    Expired,
+    /// A Secret or ConfigMap, or the entry in it, is missing.
+    SourceNotFound,
+    /// The connection is missing or cannot be used.
+    ConnectionNotReady,
+    /// The connection points outside `--allowed-urls`.
+    URLNotAllowed,
+    /// No grant covers this namespace and account.
+    NotGranted,
+    /// GitLab does not accept the token.
+    Unauthorized,
+    /// The token may not do this.
+    Forbidden,
+    /// GitLab has no such user.
+    UserNotFound,
+    /// The name or the token now means another user.
+    UserChanged,
+    /// Another account or a deploy key holds the key.
+    KeyTaken,
+    /// Another resource manages the key.
+    Conflict,
+    /// The Secret for a generated key belongs to something else.
+    SecretConflict,
+    /// GitLab refused the key.
+    Rejected,
+    /// The key was changed or removed in GitLab and is not being repaired.
+    Drifted,
+    /// A rate limit holds the work back.
+    RateLimited,
+    /// GitLab gave no usable reply.
+    GitLabUnavailable,
+    /// Kubernetes refused or failed a request.
+    KubernetesError,
+    /// A key that should be gone is still in GitLab.
+    DeleteFailed,
+}
+
+impl Reason {
+    /// Whether waiting can help. If not, only a person can, and the resource is `Stalled`.
+    pub(crate) fn retry_can_help(self) -> bool {
+        self.is_passing() || matches!(self, Self::Progressing | Self::SourceNotFound | Self::ConnectionNotReady)
+    }
+
+    /// Whether the failure says nothing about the key itself.
+    pub(crate) fn is_passing(self) -> bool {
+        matches!(self, Self::RateLimited | Self::GitLabUnavailable | Self::KubernetesError)
+    }
+}
+
+impl fmt::Display for Reason {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Debug::fmt(self, formatter)
+    }
+}
+
+/// What stands between a resource and `Ready`, in words for its owner.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Problem {
+    pub reason: Reason,
+    pub message: String,
+    /// Only a person can help.
+    pub stalled: bool,
+    /// When to try again, if that is known.
+    pub retry_after: Option<Duration>,
+}
+
+impl Problem {
+    pub fn new(reason: Reason, message: impl Into<String>) -> Self {
+        Self { reason, message: message.into(), stalled: !reason.retry_can_help(), retry_after: None }
+    }
+
+    pub fn retrying_after(self, wait: Duration) -> Self {
+        Self { retry_after: Some(wait), ..self }
+    }
+}

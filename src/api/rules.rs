@@ -1,0 +1,111 @@
+//! Patterns and CEL rules, by which the API server refuses a mistake at `kubectl apply`.
+
+use serde_json::{Value, json};
+
+use super::time::{DATE_HELP, DURATION_HELP, LATEST, LONGEST};
+
+pub const OBJECT_NAME: &str = r"^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$";
+pub const NAMESPACE: &str = "^[a-z0-9]([-a-z0-9]*[a-z0-9])?$";
+pub const DATA_KEY: &str = "^[-._a-zA-Z0-9]+$";
+pub const USERNAME: &str = "^@?[a-zA-Z0-9_.][a-zA-Z0-9_.-]*$";
+pub const USERNAME_PATTERN: &str = "^@?[a-zA-Z0-9_.*][a-zA-Z0-9_.*-]*$";
+
+pub const ONE_SOURCE: &str = "set exactly one of key, keyFrom and generate";
+pub const ONE_USER: &str = "set username or userID, not both";
+pub const ONE_REFERENCE: &str = "set exactly one of secretKeyRef and configMapKeyRef";
+pub const ONE_NAMESPACE_CHOICE: &str = "set exactly one of namespaces and namespaceSelector";
+pub const SELECTOR_VALUES: &str = "In and NotIn need values; Exists and DoesNotExist take none";
+pub const PRIVATE_KEY: &str = "this is a private key: treat it as leaked and make a new one; then give \
+    the public key here, or keep the private key in a Secret and use keyFrom";
+pub const EXPIRY_OF_GENERATED: &str = "a generated key takes its expiry from generate.duration; remove expiresAt";
+pub const AT_LEAST_A_SECOND: &str = "must be 1s or more";
+pub const RENEW_BEFORE: &str = "needs a duration, and must be shorter than it";
+pub const OVERLAP: &str = "must be shorter than duration";
+pub const PLAIN_HTTP: &str = "http:// sends the token unencrypted; use https://, or set insecureHTTP: true";
+
+fn rule(rule: &str, message: &str) -> Value {
+    json!({"rule": rule, "message": message})
+}
+
+fn rule_for(field: &str, rule: &str, message: &str) -> Value {
+    json!({"rule": rule, "message": message, "fieldPath": format!(".{field}")})
+}
+
+/// CEL's own `duration` knows no days.
+fn seconds(field: &str) -> String {
+    format!(
+        "(({field}.contains('d') ? int({field}.substring(0, {field}.indexOf('d'))) * 86400 : 0) + \
+         duration('0s' + {field}.substring({field}.indexOf('d') + 1)).getSeconds())"
+    )
+}
+
+pub fn duration() -> Vec<Value> {
+    let form = "^([0-9]{1,9}d)?([0-9]{1,9}h)?([0-9]{1,9}m)?([0-9]{1,9}s)?$";
+    let check = format!("self != '' && self.matches('{form}') && {} <= {}", seconds("self"), LONGEST.as_secs());
+    vec![rule(&check, DURATION_HELP)]
+}
+
+pub fn positive_duration() -> Vec<Value> {
+    let mut rules = duration();
+    rules.push(rule("self.matches('[1-9]')", AT_LEAST_A_SECOND));
+    rules
+}
+
+pub fn date() -> Vec<Value> {
+    let form = "^[0-9]{4}-[0-9]{2}-[0-9]{2}(T[0-9]{2}:[0-9]{2}:[0-9]{2}([.][0-9]{1,9})?(Z|[+-][0-9]{2}:[0-9]{2}))?$";
+    let instant = "timestamp(size(self) == 10 ? self + 'T00:00:00Z' : self)";
+    vec![rule(&format!("self.matches('{form}') && {instant} <= timestamp('{LATEST}')"), DATE_HELP)]
+}
+
+pub fn key_spec() -> Vec<Value> {
+    // On the spec, because the API server quotes the value when a rule on the field itself fails.
+    let is_public = "!has(self.key) || \
+        !(self.key.contains('PRIVATE KEY-') || self.key.contains('PRIVATE KEY -') || \
+        self.key.contains('PRIVATE KEY BLOCK') || self.key.contains('PuTTY-User-Key-File'))";
+    vec![
+        rule("[has(self.key), has(self.keyFrom), has(self.generate)].exists_one(set, set)", ONE_SOURCE),
+        rule_for("userID", "!(has(self.username) && has(self.userID))", ONE_USER),
+        rule_for("key", is_public, PRIVATE_KEY),
+    ]
+}
+
+pub fn ssh_key_spec() -> Vec<Value> {
+    let mut rules = key_spec();
+    rules.push(rule_for("expiresAt", "!(has(self.generate) && has(self.expiresAt))", EXPIRY_OF_GENERATED));
+    rules
+}
+
+pub fn key_from() -> Vec<Value> {
+    vec![rule("has(self.secretKeyRef) != has(self.configMapKeyRef)", ONE_REFERENCE)]
+}
+
+pub fn generate() -> Vec<Value> {
+    let shorter = |field: &str| format!("{} < {}", seconds(&format!("self.{field}")), seconds("self.duration"));
+    vec![
+        rule_for(
+            "renewBefore",
+            &format!("!has(self.renewBefore) || (has(self.duration) && {})", shorter("renewBefore")),
+            RENEW_BEFORE,
+        ),
+        rule_for("overlap", &format!("!has(self.overlap) || !has(self.duration) || {}", shorter("overlap")), OVERLAP),
+    ]
+}
+
+pub fn connection_spec() -> Vec<Value> {
+    let loopback = r"(?i)^http://(localhost|127([.][0-9]+){3}|[[]::1[]])(:[0-9]+)?(/|$)";
+    let check = format!("self.insecureHTTP || !self.url.matches('(?i)^http:') || self.url.matches('{loopback}')");
+    vec![rule_for("url", &check, PLAIN_HTTP)]
+}
+
+pub fn grant() -> Vec<Value> {
+    vec![rule("has(self.namespaces) != has(self.namespaceSelector)", ONE_NAMESPACE_CHOICE)]
+}
+
+pub fn selector_requirement() -> Vec<Value> {
+    vec![rule("(self.operator in ['In', 'NotIn']) == (has(self.values) && size(self.values) > 0)", SELECTOR_VALUES)]
+}
+
+/// The schema of a map of text, with its bounds.
+pub fn text_map(longest_value: usize) -> Value {
+    json!({"type": "string", "maxLength": longest_value})
+}

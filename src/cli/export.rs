@@ -1,0 +1,163 @@
+//! The `export` command.
+
+use std::collections::HashSet;
+
+use jiff::Timestamp;
+
+use super::remote::{RemoteAccount, RemoteArgs};
+use super::terminal::{self, Severity, counted};
+use crate::api::declaration::UserSelector;
+use crate::api::names::{API_VERSION, digest};
+use crate::api::{ConnectionKind, ConnectionRef, UsageType};
+use crate::keys::{Kind, RegisteredKey};
+
+/// Short enough to serve as a label's value too.
+const MAX_NAME: usize = 63;
+const HASH_DIGITS: usize = 10;
+
+/// Print accounts' present keys as manifests that adopt them with no write
+#[derive(clap::Args)]
+#[command(after_help = "The token comes from GITLAB_TOKEN. With --user, public keys need none.
+
+Examples:
+  gitlab-keys-operator export --url https://gitlab.example.com > my-keys.yaml
+  gitlab-keys-operator export --user alice --user bob --connection ClusterGitLabConnection/company")]
+pub struct Export {
+    #[command(flatten)]
+    remote: RemoteArgs,
+    /// An account to export; may be repeated [default: the token's owner]
+    #[arg(long = "user", value_name = "USERNAME", value_delimiter = ',')]
+    users: Vec<String>,
+    /// Set metadata.namespace
+    #[arg(long, value_parser = super::namespace_name)]
+    namespace: Option<String>,
+    /// Set spec.connectionRef: NAME for a GitLabConnection, or ClusterGitLabConnection/NAME
+    #[arg(long, value_parser = connection_ref)]
+    connection: Option<ConnectionRef>,
+    /// Set spec.deletionPolicy; with Revoke, SSH keys get Delete
+    #[arg(long, value_name = "POLICY", ignore_case = true)]
+    deletion_policy: Option<Policy>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
+#[value(rename_all = "verbatim")]
+enum Policy {
+    Delete,
+    Orphan,
+    Revoke,
+}
+
+fn connection_ref(text: &str) -> Result<ConnectionRef, &'static str> {
+    let (kind, name) = match text.split_once('/') {
+        None => (ConnectionKind::GitLabConnection, text),
+        Some((kind, name)) if kind.eq_ignore_ascii_case("GitLabConnection") => (ConnectionKind::GitLabConnection, name),
+        Some((kind, name)) if kind.eq_ignore_ascii_case("ClusterGitLabConnection") => {
+            (ConnectionKind::ClusterGitLabConnection, name)
+        }
+        Some(_) => return Err("must be NAME or ClusterGitLabConnection/NAME"),
+    };
+    Ok(ConnectionRef { kind, name: super::object_name(name)? })
+}
+
+impl Export {
+    /// Prints nothing unless every account could be read, so that a file is never quietly incomplete.
+    pub async fn execute(self) -> Result<(), String> {
+        let remote = self.remote.connect()?;
+        let mut selectors: Vec<UserSelector> = self.users.iter().map(|name| UserSelector::named(name.trim())).collect();
+        if selectors.is_empty() {
+            selectors.push(UserSelector::TokenOwner);
+        }
+        let (mut manifests, mut seen) = (Vec::new(), HashSet::new());
+        for selector in selectors.iter().filter(|selector| seen.insert(*selector)) {
+            let account = remote.account(selector).await.map_err(|problem| problem.message)?;
+            for kind in Kind::ALL {
+                for key in remote.keys(&account, kind).await.map_err(|problem| problem.message)? {
+                    match obstacle(&key) {
+                        None => manifests.push(self.manifest(kind, &account, &key)),
+                        Some(cause) => {
+                            let message = format!(
+                                "left out the {} with id {} of {}: {cause}",
+                                kind.resource(),
+                                key.id,
+                                account.name()
+                            );
+                            terminal::diagnose(Severity::Warning, &message);
+                        }
+                    }
+                }
+            }
+        }
+        terminal::print(&manifests.concat())?;
+        terminal::tell(&format!("Exported {}.", counted(manifests.len(), "key")));
+        Ok(())
+    }
+
+    fn manifest(&self, kind: Kind, account: &RemoteAccount, key: &RegisteredKey) -> String {
+        let username = account.user.as_ref().map(|user| user.username.as_str());
+        let field = |name: &str, value: Option<&str>| {
+            value.map(|value| format!("  {name}: {}\n", quoted(value))).unwrap_or_default()
+        };
+        let policy = self.deletion_policy.map(|policy| match (kind, policy) {
+            (Kind::Ssh, Policy::Revoke) => Policy::Delete,
+            _ => policy,
+        });
+        [
+            format!("---\napiVersion: {API_VERSION}\nkind: {}\nmetadata:\n", kind.resource()),
+            field("name", Some(&resource_name(username, key))),
+            field("namespace", self.namespace.as_deref()),
+            "spec:\n".into(),
+            self.connection
+                .iter()
+                .map(|to| format!("  connectionRef:\n    kind: {:?}\n  {}", to.kind, field("name", Some(&to.name))))
+                .collect(),
+            field("username", username),
+            field("title", key.title.as_deref().filter(|title| !title.trim().is_empty())),
+            key.usage.iter().map(|usage| format!("  usageType: {usage}\n")).collect(),
+            field("expiresAt", key.expires_at.map(|time| time.to_string()).as_deref()),
+            policy.iter().map(|policy| format!("  deletionPolicy: {policy:?}\n")).collect(),
+            match kind {
+                Kind::Ssh => format!("  key: {}\n", key.key.text),
+                Kind::Gpg => key
+                    .key
+                    .text
+                    .lines()
+                    .fold("  key: |\n".into(), |text: String, line| text + format!("    {line}").trim_end() + "\n"),
+            },
+        ]
+        .concat()
+    }
+}
+
+fn obstacle(key: &RegisteredKey) -> Option<String> {
+    let is_known_usage = |usage: &String| serde_json::from_value::<UsageType>(usage.as_str().into()).is_ok();
+    match key.expiry() {
+        _ if !key.is_readable() => Some("it cannot be read".into()),
+        Some(expiry) if expiry <= Timestamp::now() => Some(format!("it expired at {expiry}")),
+        _ if key.key.certificate.as_ref().is_some_and(|certificate| certificate.revoked) => {
+            Some("it is revoked".into())
+        }
+        _ => (!key.usage.iter().all(is_known_usage)).then(|| "its usage type is unknown".into()),
+    }
+}
+
+/// The end comes from the fingerprint, so a name depends on no other key.
+fn resource_name(username: Option<&str>, key: &RegisteredKey) -> String {
+    let words =
+        format!("{} {}", username.unwrap_or_default(), key.title.as_deref().unwrap_or("gpg")).to_ascii_lowercase();
+    let mut stem =
+        words.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect::<Vec<_>>().join("-");
+    stem.truncate(MAX_NAME - HASH_DIGITS - 1);
+    let stem = Some(stem.trim_end_matches('-')).filter(|stem| !stem.is_empty()).unwrap_or("key");
+    format!("{stem}-{}", &digest([&key.key.fingerprint])[..HASH_DIGITS])
+}
+
+/// A double-quoted scalar, with escapes for all that a YAML reader or a terminal could take for something else.
+fn quoted(text: &str) -> String {
+    let escaped = text.chars().map(|c| match c {
+        '"' | '\\' => format!("\\{c}"),
+        ' '..='~' => c.into(),
+        _ if c.is_alphanumeric() => c.into(),
+        _ => format!("\\U{:08X}", u32::from(c)),
+    });
+    format!("\"{}\"", escaped.collect::<String>())
+}

@@ -1,0 +1,85 @@
+//! The command line: one file a command.
+
+mod crds;
+mod export;
+mod manifests;
+mod plan;
+mod remote;
+mod run;
+mod terminal;
+mod validate;
+
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser};
+
+use crate::api::names::{OPERATOR, is_namespace_name, is_object_name};
+
+/// Manages GitLab users' SSH and GPG keys from Kubernetes
+#[derive(Parser)]
+#[command(name = OPERATOR, version, propagate_version = true)]
+enum Command {
+    Run(run::Run),
+    Crds(crds::Crds),
+    Validate(validate::Validate),
+    Plan(plan::Plan),
+    Export(export::Export),
+    /// Print completions for a shell
+    #[command(after_help = "Example:\n  source <(gitlab-keys-operator completions bash)")]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum Format {
+    Text,
+    Json,
+}
+
+/// Runs the `gitlab-keys-operator` program with the arguments of this process.
+pub fn main() -> ExitCode {
+    let command = match Command::try_parse() {
+        Ok(command) => command,
+        Err(error) => {
+            _ = error.print();
+            // Not the usual 2, which `plan --detailed-exitcode` gives for changes.
+            return ExitCode::from(u8::from(error.use_stderr()));
+        }
+    };
+    let result = match command {
+        Command::Run(run) => block_on(run.execute()).map(|()| ExitCode::SUCCESS),
+        Command::Crds(crds) => crds.execute().map(|()| ExitCode::SUCCESS),
+        Command::Validate(validate) => validate.execute(),
+        Command::Plan(plan) => block_on(plan.execute()),
+        Command::Export(export) => block_on(export.execute()).map(|()| ExitCode::SUCCESS),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Command::command(), OPERATOR, &mut script);
+            terminal::print(&String::from_utf8_lossy(&script)).map(|()| ExitCode::SUCCESS)
+        }
+    };
+    result.unwrap_or_else(|message| {
+        terminal::diagnose(terminal::Severity::Error, &message);
+        ExitCode::FAILURE
+    })
+}
+
+/// One thread is enough, since nearly all the time goes on waiting for two servers.
+fn block_on<T>(work: impl Future<Output = Result<T, String>>) -> Result<T, String> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let runtime = runtime.map_err(|error| format!("cannot start: {error}"))?;
+    let result = runtime.block_on(work);
+    // An RSA key that is still being made is not worth waiting for.
+    runtime.shutdown_background();
+    result
+}
+
+fn namespace_name(text: &str) -> Result<String, &'static str> {
+    is_namespace_name(text).then(|| text.into()).ok_or("must be up to 63 lower-case letters, digits and '-'")
+}
+
+fn object_name(text: &str) -> Result<String, &'static str> {
+    is_object_name(text).then(|| text.into()).ok_or("must be up to 253 lower-case letters, digits, '-' and '.'")
+}

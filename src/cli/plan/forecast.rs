@@ -1,0 +1,205 @@
+//! Asks the controller's planner what it would do first with each manifest.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use serde::Serialize;
+
+use crate::api::{Account, Ledger, Problem, Reason};
+use crate::cli::manifests::{KeyManifest, Place};
+use crate::cli::remote::Remote;
+use crate::keys::{Kind, PublicKey, RegisteredKey};
+use crate::plan::{Desired, Goal, Observed, Peers, Step, Wish, next_step};
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Action {
+    Keep,
+    Adopt,
+    Add,
+    Replace,
+    Refuse,
+    Skip,
+    Unknown,
+}
+
+impl Action {
+    pub const ALL: [Self; 7] =
+        [Self::Keep, Self::Adopt, Self::Add, Self::Replace, Self::Refuse, Self::Skip, Self::Unknown];
+
+    pub fn word(self) -> &'static str {
+        ["keep", "adopt", "add", "replace", "refuse", "skip", "unknown"][self as usize]
+    }
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Forecast {
+    #[serde(flatten)]
+    pub place: Place,
+    pub action: Action,
+    pub user: Option<String>,
+    pub fingerprint: Option<String>,
+    pub fields: Vec<&'static str>,
+    pub interrupts_access: bool,
+    pub reason: Option<Reason>,
+    pub message: Option<String>,
+}
+
+#[derive(Serialize)]
+pub struct Undeclared {
+    pub user: String,
+    pub kind: &'static str,
+    #[serde(rename = "keyID")]
+    pub key_id: i64,
+    pub fingerprint: Option<String>,
+    pub title: Option<String>,
+}
+
+/// Every key of the accounts that the manifests name, by account and kind.
+type Holdings = BTreeMap<(String, Kind), Vec<Arc<RegisteredKey>>>;
+
+/// `is_any_url` says that `--url` stands for whichever address the manifests' connections have.
+pub async fn all(
+    remote: &Remote,
+    manifests: &[KeyManifest],
+    is_any_url: bool,
+) -> Result<(Vec<Forecast>, Vec<Undeclared>), String> {
+    let is_here = |manifest: &KeyManifest| is_any_url || manifest.url.as_ref().is_none_or(|url| *url == remote.url);
+    let (mut users, mut holdings) = (HashMap::new(), Holdings::new());
+    for manifest in manifests.iter().filter(|manifest| is_here(manifest) && manifest.is_well_formed) {
+        let selector = &manifest.declaration.user;
+        if users.contains_key(selector) {
+            continue;
+        }
+        let account = match remote.account(selector).await {
+            Err(problem) if problem.reason != Reason::UserNotFound => return Err(problem.message),
+            account => account,
+        };
+        for (account, kind) in account.iter().flat_map(|account| Kind::ALL.map(|kind| (account, kind))) {
+            if let std::collections::btree_map::Entry::Vacant(slot) = holdings.entry((account.name().into(), kind)) {
+                slot.insert(
+                    remote
+                        .keys(account, kind)
+                        .await
+                        .map_err(|problem| problem.message)?
+                        .into_iter()
+                        .map(Arc::new)
+                        .collect(),
+                );
+            }
+        }
+        users.insert(selector, account.map(|account| account.name().to_owned()));
+    }
+    let holders: HashMap<&str, (&str, &Arc<RegisteredKey>)> = holdings
+        .iter()
+        .flat_map(|((user, _), keys)| keys.iter().map(move |key| (&*key.key.fingerprint, (&**user, key))))
+        .collect();
+
+    let mut forecasts = Vec::new();
+    for manifest in manifests {
+        let user = users.get(&manifest.declaration.user).filter(|_| is_here(manifest));
+        let mut forecast = Forecast::blank(manifest, user.cloned().and_then(Result::ok));
+        match (&manifest.refusal, user, &manifest.key) {
+            (Some(problem), ..) | (_, Some(Err(problem)), _) => forecast.refuse(problem),
+            (_, None, _) => forecast.say(Action::Skip, "Its connection is to another instance."),
+            _ if manifest.declaration.suspend => forecast.say(Action::Skip, "It is suspended."),
+            (.., None) if manifest.declaration.generation().is_some() => {
+                forecast.say(
+                    Action::Unknown,
+                    "Its key is generated in the cluster, and is added unless it is there already.",
+                );
+            }
+            (.., None) => forecast.say(Action::Unknown, "The source of its keyFrom cannot be read from the inputs."),
+            (_, Some(Ok(user)), Some(key)) => {
+                let holder = holders.get(&*key.fingerprint);
+                forecast.plan(manifest, key, holder.filter(|(holder, _)| holder == user).map(|(_, key)| *key));
+                if forecast.action == Action::Add
+                    && (holder.is_some()
+                        || (manifest.kind == Kind::Ssh && remote.is_known_to_be_taken(&key.fingerprint).await))
+                {
+                    let holder = holder.map_or("Another account or a deploy key", |(holder, _)| holder);
+                    let message =
+                        format!("{holder} holds this key. If this very resource put it there, it is moved instead.");
+                    forecast.refuse(&Problem::new(Reason::KeyTaken, message));
+                }
+            }
+        }
+        forecasts.push(forecast);
+    }
+    let undeclared = undeclared(&holdings, &forecasts);
+    Ok((forecasts, undeclared))
+}
+
+fn undeclared(holdings: &Holdings, forecasts: &[Forecast]) -> Vec<Undeclared> {
+    let declared: HashSet<(&String, &String)> =
+        forecasts.iter().filter_map(|f| f.user.as_ref().zip(f.fingerprint.as_ref())).collect();
+    let all = holdings.iter().flat_map(|((user, kind), keys)| keys.iter().map(move |key| (user, kind, key)));
+    all.filter(|(user, _, key)| !declared.contains(&(*user, &key.key.fingerprint)))
+        .map(|(user, kind, key)| Undeclared {
+            user: user.clone(),
+            kind: kind.resource(),
+            key_id: key.id,
+            fingerprint: key.is_readable().then(|| key.key.fingerprint.clone()),
+            title: key.title.clone(),
+        })
+        .collect()
+}
+
+impl Forecast {
+    fn blank(manifest: &KeyManifest, user: Option<String>) -> Self {
+        Self {
+            place: manifest.place.clone(),
+            action: Action::Keep,
+            user,
+            fingerprint: manifest.key.as_ref().map(|key| key.fingerprint.clone()),
+            fields: Vec::new(),
+            interrupts_access: false,
+            reason: None,
+            message: None,
+        }
+    }
+
+    fn say(&mut self, action: Action, message: &str) {
+        (self.action, self.message) = (action, Some(message.into()));
+    }
+
+    fn refuse(&mut self, problem: &Problem) {
+        self.reason = Some(problem.reason);
+        self.say(Action::Refuse, &format!("{}: {}", problem.reason, problem.message));
+    }
+
+    fn plan(&mut self, manifest: &KeyManifest, key: &PublicKey, held: Option<&Arc<RegisteredKey>>) {
+        let name = manifest.place.name.as_deref().unwrap_or_default();
+        let desired = Desired::new(name, &manifest.declaration, key.clone(), Account::default());
+        self.fields = held.map(|held| desired.differences(held)).unwrap_or_default();
+        // A key under a title that this manifest would not have given it came from elsewhere.
+        let is_foreign = desired.title.is_none() && held.is_some_and(|held| held.title != desired.default_title);
+
+        let wish = Wish::from(Goal::Place(Box::new(desired)));
+        let (mut ledger, mut observed) = (Ledger::default(), Observed::default());
+        loop {
+            match next_step(&wish, &ledger, &observed, Timestamp::now()) {
+                Step::Look(look) => observed.saw(look, Ok(held.cloned())),
+                Step::AskPeers { fingerprint, live } => observed.met(fingerprint, live, Peers::default()),
+                Step::Note(next) | Step::Save(next) => ledger = next,
+                Step::Add(add) if add.replaces.is_none() => return self.action = Action::Add,
+                Step::Add(_) => {
+                    self.interrupts_access = true;
+                    let message = format!(
+                        "Differs in {}. Access is interrupted between the removal and the add.",
+                        self.fields.join(", ")
+                    );
+                    return self.say(Action::Replace, &message);
+                }
+                Step::Done(outcome) => {
+                    self.action = if is_foreign { Action::Adopt } else { Action::Keep };
+                    return outcome.problem.iter().for_each(|problem| self.refuse(problem));
+                }
+                // These need an earlier key on record.
+                Step::Remove(_) | Step::Abandon { .. } => return self.action = Action::Unknown,
+            }
+        }
+    }
+}

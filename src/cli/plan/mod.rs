@@ -1,0 +1,123 @@
+//! The `plan` command.
+
+mod forecast;
+
+use std::io::stdout;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use serde_json::json;
+
+use self::forecast::{Action, Forecast, Undeclared};
+use super::Format;
+use super::manifests::Manifests;
+use super::remote::RemoteArgs;
+use super::terminal::{self, Colour, Severity, paint};
+use crate::keys::text::one_line;
+
+const LIMITS: &str = "Without the cluster, this cannot show the removal of a resource's earlier key or of a deleted \
+    resource's key, a move between accounts, a rotation, or a refusal by a grant or by the instance's rules.";
+
+/// Show what applying manifests would do in GitLab, and write nothing
+#[derive(clap::Args)]
+#[command(
+    after_help = "The token comes from GITLAB_TOKEN; read_api is enough. Manifests that give a username need none.
+
+Examples:
+  gitlab-keys-operator plan keys/ --url https://gitlab.example.com
+  gitlab-keys-operator plan keys/ --detailed-exitcode --output json"
+)]
+pub struct Plan {
+    /// Files, folders, or - for standard input
+    #[arg(required = true, value_name = "PATH")]
+    paths: Vec<PathBuf>,
+    #[command(flatten)]
+    remote: RemoteArgs,
+    /// Exit with 0 for nothing to do, 1 for an error or a refusal, and 2 for changes
+    #[arg(long)]
+    detailed_exitcode: bool,
+    /// The form of the results
+    #[arg(short, long, value_name = "FORMAT", default_value = "text")]
+    output: Format,
+}
+
+impl Plan {
+    pub async fn execute(self) -> Result<ExitCode, String> {
+        let manifests = Manifests::load(&self.paths);
+        manifests.print_diagnostics();
+        let remote = self.remote.connect()?;
+        // The address never comes from a manifest, or a merge request could send the token anywhere.
+        let mut urls = manifests.keys.iter().filter_map(|key| key.url.as_ref());
+        let other_url = urls.clone().next().filter(|_| !urls.any(|url| *url == remote.url));
+        match (other_url, &self.remote.url) {
+            (Some(url), None) => {
+                return Err(format!("the manifests' connection points to {url}; pass --url to plan against it"));
+            }
+            (Some(url), Some(given)) => {
+                terminal::diagnose(
+                    Severity::Warning,
+                    &format!("the manifests' connection points to {url}, but --url to {given}"),
+                );
+            }
+            (None, _) => {}
+        }
+        let (forecasts, undeclared) = forecast::all(&remote, &manifests.keys, other_url.is_some()).await?;
+
+        let count = |action| forecasts.iter().filter(|forecast| forecast.action == action).count();
+        let changes = count(Action::Add) + count(Action::Replace);
+        match self.output {
+            Format::Json => terminal::print_json(&json!({
+                "changes": changes,
+                "resources": forecasts,
+                "undeclared": undeclared,
+                "diagnostics": manifests.diagnostics,
+                "limits": LIMITS,
+            }))?,
+            Format::Text if forecasts.is_empty() => {}
+            Format::Text => {
+                let totals = Action::ALL.into_iter().filter(|action| count(*action) > 0);
+                let totals: Vec<String> = totals.map(|action| format!("{} {}", count(action), action.word())).collect();
+                let lines: String = forecasts.iter().map(forecast_line).collect();
+                terminal::print(&format!(
+                    "{lines}{}\nPlan: {}.\n{LIMITS}\n",
+                    undeclared_lines(&undeclared),
+                    totals.join(", ")
+                ))?;
+            }
+        }
+        Ok(if count(Action::Refuse) + manifests.count(Severity::Error) > 0 {
+            ExitCode::FAILURE
+        } else {
+            ExitCode::from(if self.detailed_exitcode && changes > 0 { 2 } else { 0 })
+        })
+    }
+}
+
+fn forecast_line(forecast: &Forecast) -> String {
+    let colour = match forecast.action {
+        Action::Add => Colour::Green,
+        Action::Replace => Colour::Yellow,
+        Action::Refuse => Colour::Red,
+        _ => Colour::Plain,
+    };
+    let parts = [
+        Some(forecast.place.resource()),
+        forecast.user.clone(),
+        forecast.fingerprint.clone(),
+        forecast.message.clone(),
+    ];
+    let parts: Vec<String> = parts.into_iter().flatten().collect();
+    format!("{}  {}\n", paint(&stdout(), colour, &format!("{:7}", forecast.action.word())), parts.join("  "))
+}
+
+fn undeclared_lines(keys: &[Undeclared]) -> String {
+    let line = |key: &Undeclared| {
+        let title = key.title.as_ref().map(|title| format!("  \"{}\"", one_line(title, 255))).unwrap_or_default();
+        let fingerprint = key.fingerprint.as_deref().unwrap_or("unreadable");
+        format!("  {}  {} id {}  {fingerprint}{title}\n", key.user, key.kind, key.key_id)
+    };
+    if keys.is_empty() {
+        return String::new();
+    }
+    format!("\nOn these accounts but in no manifest, and so left alone:\n{}", keys.iter().map(line).collect::<String>())
+}

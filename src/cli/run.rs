@@ -1,0 +1,119 @@
+//! The `run` command.
+
+use std::sync::Arc;
+
+use clap::builder::{BoolishValueParser, RangedU64ValueParser};
+
+use crate::api::names::{OPERATOR, is_namespace_name};
+use crate::controller::{self, Config};
+use crate::gitlab::BaseUrl;
+use crate::keys::text::one_line;
+use crate::runtime::{Election, LogFormat, Metrics, Probes, start_logging, stop_signal};
+
+/// Run the controller, in a cluster or with KUBECONFIG
+#[derive(clap::Args)]
+#[command(after_help = "RUST_LOG sets the log level. HTTPS_PROXY and NO_PROXY are honoured.
+
+Examples:
+  gitlab-keys-operator run --namespace team-a
+  gitlab-keys-operator run --leader-elect --listen :8080 --allowed-urls https://gitlab.example.com")]
+pub struct Run {
+    /// Watch only this namespace, for which a Role is enough; cluster connections then cannot be used
+    #[arg(long, env = "GITLAB_KEYS_NAMESPACE", value_parser = super::namespace_name)]
+    namespace: Option<String>,
+    /// Manage only the keys with these labels, as one shard of several
+    #[arg(long, env = "GITLAB_KEYS_LABEL_SELECTOR", value_name = "SELECTOR")]
+    label_selector: Option<String>,
+    /// Work only while holding a Lease, so that other replicas can stand by
+    #[arg(long, env = "GITLAB_KEYS_LEADER_ELECT", value_parser = BoolishValueParser::new())]
+    leader_elect: bool,
+    /// The Lease's namespace [default: --namespace, or else the operator's own]
+    #[arg(long, env = "GITLAB_KEYS_LEADER_ELECT_NAMESPACE", value_name = "NAMESPACE", value_parser = super::namespace_name)]
+    leader_elect_namespace: Option<String>,
+    /// The Lease's name [default: gitlab-keys-operator, with a suffix made from --label-selector]
+    #[arg(long, env = "GITLAB_KEYS_LEADER_ELECT_NAME", value_name = "NAME", value_parser = super::object_name)]
+    leader_elect_name: Option<String>,
+    /// Serve /healthz, /readyz and /metrics here [default: nowhere]
+    #[arg(long, env = "GITLAB_KEYS_LISTEN", value_name = "HOST:PORT")]
+    listen: Option<String>,
+    /// For each connection, how many changes are worked on at once, and how many drift checks
+    #[arg(long, env = "GITLAB_KEYS_CONCURRENCY", default_value_t = 16, value_name = "N")]
+    #[arg(value_parser = RangedU64ValueParser::<usize>::new().range(1..=1024))]
+    concurrency: usize,
+    /// The only addresses that connections may point to, separated by commas [default: any]
+    #[arg(long, env = "GITLAB_KEYS_ALLOWED_URLS", value_name = "URLS", value_delimiter = ',')]
+    allowed_urls: Vec<BaseUrl>,
+    /// The form of log lines
+    #[arg(long, env = "GITLAB_KEYS_LOG_FORMAT", value_name = "FORMAT", default_value = "text")]
+    log_format: LogFormat,
+}
+
+impl Run {
+    pub async fn execute(self) -> Result<(), String> {
+        start_logging(self.log_format)?;
+        let stop = stop_signal().map_err(|error| format!("cannot handle signals: {error}"))?;
+        let host =
+            std::env::var("HOSTNAME").ok().filter(|host| is_namespace_name(host)).unwrap_or_else(|| OPERATOR.into());
+        let config = Config {
+            namespace: self.namespace,
+            label_selector: self.label_selector.filter(|selector| !selector.trim().is_empty()),
+            concurrency: self.concurrency,
+            allowed_urls: self.allowed_urls,
+            identity: format!("{host}-{:08x}", fastrand::u32(..)),
+        };
+        let client = connect().await?;
+        tokio::select! {
+            result = controller::preflight(&client, &config) => result?,
+            () = stop.clone() => return Ok(()),
+        }
+
+        let (metrics, probes) = (Arc::new(Metrics::default()), Probes::default());
+        if let Some(address) = &self.listen {
+            let bound = probes.serve(address, metrics.clone()).await;
+            let bound = bound
+                .map_err(|error| format!("cannot listen on {address} ({error}); give --listen a free HOST:PORT"))?;
+            tracing::info!(address = %bound, "listening");
+        }
+        let on_ready = || {
+            probes.set_ready();
+            tracing::info!(version = env!("CARGO_PKG_VERSION"), "watching");
+        };
+        if !self.leader_elect {
+            return controller::run(client, config, metrics, on_ready, stop).await;
+        }
+
+        let namespace = self.leader_elect_namespace.as_deref().or(config.namespace.as_deref());
+        let name = self.leader_elect_name.unwrap_or_else(|| format!("{OPERATOR}{}", config.shard_suffix()));
+        tracing::info!(lease = name, identity = config.identity, "waiting for the lease");
+        let election = Election::new(
+            client.clone(),
+            namespace.unwrap_or(client.default_namespace()),
+            name,
+            config.identity.clone(),
+        );
+        // A standby counts as ready, or a rolling update would wait for ever.
+        probes.set_ready();
+        let term = tokio::select! {
+            term = election.acquire() => term?,
+            () = stop.clone() => return Ok(()),
+        };
+        tracing::info!("leading");
+        let result = tokio::select! {
+            // In this order, a process that wakes from a long pause notices its loss before it can write.
+            biased;
+            () = election.hold(term) => return Err("the lease is lost; stopping so that another replica can lead".into()),
+            result = controller::run(client, config, metrics, on_ready, stop) => result,
+        };
+        election.release().await;
+        result
+    }
+}
+
+async fn connect() -> Result<kube::Client, String> {
+    let fix = "run in a pod, or point KUBECONFIG to a cluster";
+    let config =
+        kube::Config::infer().await.map_err(|_| format!("no usable cluster configuration was found; {fix}"))?;
+    kube::Client::try_from(config).map_err(|error| {
+        format!("the cluster configuration cannot be used ({}); {fix}", one_line(&error.to_string(), 300))
+    })
+}

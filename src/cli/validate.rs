@@ -1,0 +1,63 @@
+//! The `validate` command.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use serde_json::json;
+
+use super::Format;
+use super::manifests::{Manifests, Place};
+use super::terminal::{self, Severity, counted};
+
+/// Check manifests offline, and print each key's fingerprint
+#[derive(clap::Args)]
+#[command(after_help = "Exits with 1 if there is an error, or no resource to check.
+
+Examples:
+  gitlab-keys-operator validate keys/
+  kustomize build overlays/prod | gitlab-keys-operator validate - --output json")]
+pub struct Validate {
+    /// Files, folders, or - for standard input
+    #[arg(required = true, value_name = "PATH")]
+    paths: Vec<PathBuf>,
+    /// The form of the results
+    #[arg(short, long, value_name = "FORMAT", default_value = "text")]
+    output: Format,
+}
+
+impl Validate {
+    pub fn execute(self) -> Result<ExitCode, String> {
+        let manifests = Manifests::load(&self.paths);
+        let good = manifests.keys.iter().filter(|key| key.refusal.is_none());
+        let fingerprints: Vec<(&Place, &str)> =
+            good.filter_map(|key| Some((&key.place, &*key.key.as_ref()?.fingerprint))).collect();
+        let errors = manifests.count(Severity::Error);
+        match self.output {
+            Format::Text => {
+                let line = |(place, fingerprint): &(&Place, &str)| format!("{fingerprint}  {}\n", place.resource());
+                terminal::print(&fingerprints.iter().map(line).collect::<String>())?;
+            }
+            Format::Json => {
+                let entry = |(place, fingerprint): &(&Place, &str)| {
+                    let mut entry = json!(place);
+                    entry["fingerprint"] = json!(fingerprint);
+                    entry
+                };
+                terminal::print_json(&json!({
+                    "valid": errors == 0,
+                    "checked": manifests.checked,
+                    "keys": fingerprints.iter().map(entry).collect::<Vec<_>>(),
+                    "diagnostics": manifests.diagnostics,
+                }))?;
+            }
+        }
+        manifests.print_diagnostics();
+        terminal::tell(&format!(
+            "Checked {}: {}, {}.",
+            counted(manifests.checked, "resource"),
+            counted(errors, "error"),
+            counted(manifests.count(Severity::Warning), "warning"),
+        ));
+        Ok(ExitCode::from(u8::from(errors > 0)))
+    }
+}

@@ -1,0 +1,84 @@
+//! Metrics about resources. They are read from the store at each scrape, so a deleted resource's series go with it.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use parking_lot::Mutex;
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric};
+use prometheus_client::metrics::{MetricType, gauge::ConstGauge};
+
+use super::connection::resource_of;
+use super::object::Name;
+use super::store::Store;
+use crate::api::Reason;
+
+pub struct Gauges(pub Arc<Mutex<Store>>);
+
+type Series = (Vec<(&'static str, String)>, i64);
+
+impl fmt::Debug for Gauges {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("Gauges")
+    }
+}
+
+impl Collector for Gauges {
+    fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
+        let store = self.0.lock();
+        let keys = || store.keys.values().map(|entry| &entry.resource);
+
+        let mut counts = BTreeMap::new();
+        for key in keys() {
+            let reason = if key.declaration.suspend { Some(Reason::Suspended) } else { key.reason() };
+            *counts.entry((key.id.kind, reason.unwrap_or(Reason::Progressing))).or_default() += 1;
+        }
+        let counts = counts.into_iter().map(|((kind, reason), count)| {
+            (vec![("kind", kind.resource().into()), ("reason", reason.to_string())], count)
+        });
+        gauge(&mut encoder, "gitlabkeys_keys", "Key resources, by the reason of their Ready condition.", counts)?;
+
+        let key_expiries =
+            keys().filter_map(|key| Some(moment(key.id.kind.resource(), &key.id.name, key.status.expires_at?)));
+        gauge(&mut encoder, "gitlabkeys_key_expiry_timestamp_seconds", "When a key expires.", key_expiries)?;
+
+        let renewals = keys().filter(|key| !key.declaration.suspend);
+        let renewals =
+            renewals.filter_map(|key| Some(moment(key.id.kind.resource(), &key.id.name, key.status.renewal_time?)));
+        gauge(
+            &mut encoder,
+            "gitlabkeys_key_renewal_timestamp_seconds",
+            "When a generated key is due for rotation.",
+            renewals,
+        )?;
+
+        let token_expiries = store.connections.iter().filter_map(|(name, (connection, _))| {
+            Some(moment(resource_of(name).kind(), name, connection.status.token_expires_at?))
+        });
+        gauge(
+            &mut encoder,
+            "gitlabkeys_token_expiry_timestamp_seconds",
+            "When a connection's token expires.",
+            token_expiries,
+        )
+    }
+}
+
+fn moment(kind: &str, name: &Name, time: Timestamp) -> Series {
+    (
+        vec![("kind", kind.into()), ("namespace", name.namespace.to_string()), ("name", name.name.to_string())],
+        time.as_second(),
+    )
+}
+
+fn gauge(
+    encoder: &mut DescriptorEncoder,
+    name: &str,
+    help: &str,
+    mut series: impl Iterator<Item = Series>,
+) -> fmt::Result {
+    let mut family = encoder.encode_descriptor(name, help, None, MetricType::Gauge)?;
+    series.try_for_each(|(labels, value)| ConstGauge::new(value).encode(family.encode_family(&labels)?))
+}

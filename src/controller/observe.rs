@@ -1,0 +1,115 @@
+//! Works out what a resource wants: its key, and the account that its spec means today.
+
+use std::time::Duration;
+
+use super::access::missing;
+use super::key_pass::Pass;
+use crate::api::declaration::{Source, UserSelector};
+use crate::api::{Account, Problem, Reason};
+use crate::gitlab::{Failure, User};
+use crate::keys::{Origin, PublicKey};
+use crate::plan::Freshness;
+
+impl Pass<'_> {
+    pub(super) fn check_spec(&self) -> Result<(), Problem> {
+        let faults: Vec<String> = self.resource.declaration.faults.iter().map(ToString::to_string).collect();
+        if faults.is_empty() {
+            Ok(())
+        } else {
+            Err(Problem::new(Reason::InvalidSpec, format!("{}.", faults.join("; "))))
+        }
+    }
+
+    /// The key of a resource that does not generate one.
+    pub(super) async fn declared_key(&self) -> Result<PublicKey, Problem> {
+        let (context, id) = (self.context, &self.resource.id);
+        let (place, bytes, origin) = match &self.resource.declaration.source {
+            Source::Inline(text) => ("spec.key".into(), text.as_bytes().to_vec(), Origin::Inline),
+            Source::Secret(entry) => {
+                let bytes = context.secret_entry(&id.name.beside(&entry.name), &entry.key).await?;
+                (format!("The entry {} of the Secret {}", entry.key, entry.name), bytes, Origin::Stored)
+            }
+            Source::ConfigMap(entry) => {
+                let name = id.name.beside(&entry.name);
+                let is_known = context.store.lock().config_maps.contains_key(&name);
+                let config_map = if is_known { context.cluster.config_map(&name).await? } else { None };
+                let config_map = config_map.ok_or_else(|| missing("ConfigMap", &name, None))?;
+                let text = config_map.data.unwrap_or_default().remove(&entry.key).map(String::into_bytes);
+                let bytes = text.or_else(|| Some(config_map.binary_data?.remove(&entry.key)?.0));
+                let bytes = bytes.ok_or_else(|| missing("ConfigMap", &name, Some(&entry.key)))?;
+                (format!("The entry {} of the ConfigMap {}", entry.key, entry.name), bytes, Origin::Stored)
+            }
+            Source::Generate(_) | Source::Invalid => {
+                return Err(Problem::new(Reason::InvalidSpec, "The spec declares no key."));
+            }
+        };
+        let key = PublicKey::read(id.kind, &bytes, origin);
+        let key = key.map_err(|error| Problem::new(Reason::InvalidKey, format!("{place} cannot be used: {error}.")))?;
+        if origin == Origin::Stored {
+            context.store.lock().declare(&self.resource, &key.fingerprint);
+        }
+        Ok(key)
+    }
+
+    /// The account, once it is clear that this namespace and this token may write to it.
+    pub(super) async fn account(&self) -> Result<Account, Problem> {
+        let declaration = &self.resource.declaration;
+        let (reference, selector) = (&declaration.connection, &declaration.user);
+        let found = self.context.find_connection(&self.resource.id.name, reference)?;
+        let allowance = self.context.store.lock().allowance(&found.0, &self.resource.id.name.namespace);
+        // One message for every cause, so that it tells nothing about any account.
+        let not_granted = || {
+            let message = format!(
+                "{reference} does not grant this namespace the keys of {selector}. Ask its administrator for a grant. \
+                 Keys already in GitLab stay until the resource is deleted."
+            );
+            Problem::new(Reason::NotGranted, message)
+        };
+        let could_be_granted = allowance.as_ref().is_none_or(|allowance| match selector {
+            UserSelector::Name(name) => allowance.covers(name, false),
+            _ => !allowance.is_empty(),
+        });
+        if !could_be_granted {
+            return Err(not_granted());
+        }
+
+        let access = self.context.open_for_key(&found, reference).await?;
+        if self.resource.asks_for_check() {
+            access.session.client().pacer.resume();
+        }
+        // A key is given to a name's present holder, not to whoever had it an interval ago.
+        let freshness = if self.resource.is_ready() { Freshness::Routine } else { Freshness::Recent };
+        let age = (self.not_before(freshness), self.keep_caches());
+        let user = match access.session.resolve(selector, age, self.urgency(Freshness::Routine)).await {
+            Ok(user) => user,
+            Err(error)
+                if error.failure == Failure::UserNotFound
+                    && allowance.is_some()
+                    && matches!(selector, UserSelector::Id(_)) =>
+            {
+                return Err(not_granted());
+            }
+            Err(error) => return Err(error.problem(&format!("look up {selector}"))),
+        };
+        let is_granted =
+            |user: &User| allowance.as_ref().is_some_and(|allowance| allowance.covers(&user.username, user.is_admin));
+        if allowance.is_some() && !user.as_ref().is_some_and(is_granted) {
+            return Err(not_granted());
+        }
+        let account = access.account(reference, user.as_ref());
+        access.check_may_write(&account).await?;
+        Ok(account)
+    }
+
+    /// The connection's own account as far as can be told without GitLab, for a resource that is being deleted.
+    pub(super) async fn own_account(&self) -> Option<Account> {
+        let reference = &self.resource.declaration.connection;
+        let found = self.context.find_connection(&self.resource.id.name, reference).ok()?;
+        Some(self.context.open(&found).await.ok()?.account(reference, None))
+    }
+
+    /// How long shared reads must outlive this pass to be of use to the next.
+    pub(super) fn keep_caches(&self) -> Duration {
+        self.resource.declaration.interval + Duration::from_secs(60)
+    }
+}

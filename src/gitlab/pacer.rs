@@ -1,0 +1,162 @@
+//! Keeps requests within GitLab's limits and our own. Every method is given the time.
+
+use std::collections::{HashMap, VecDeque};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::{Error, Failure};
+
+/// A minute, and a second for requests that arrive later than they were counted.
+const WINDOW: Duration = Duration::from_secs(61);
+const LONGEST_HOLD: Duration = Duration::from_secs(6 * 3600);
+const FAILURES_BEFORE_PAUSE: u32 = 3;
+const OUTAGE_PAUSE: Duration = Duration::from_secs(1);
+
+/// The times of the requests of the last minute.
+#[derive(Debug, Default)]
+struct Window(VecDeque<Instant>);
+
+impl Window {
+    /// Counts `cost` requests, or says how long until there is room. A sweep leaves a quarter for new work.
+    fn take(&mut self, limit: u32, cost: usize, is_sweep: bool, now: Instant) -> Result<(), Duration> {
+        while self.0.pop_front_if(|sent| *sent + WINDOW <= now).is_some() {}
+        let limit = if is_sweep { limit - limit.div_ceil(4) } else { limit };
+        let excess = (self.0.len() + cost).saturating_sub((limit as usize).max(cost));
+        match excess.checked_sub(1).and_then(|last| self.0.get(last)) {
+            Some(sent) => Err(*sent + WINDOW - now),
+            None => {
+                self.0.extend(std::iter::repeat_n(now, cost));
+                Ok(())
+            }
+        }
+    }
+}
+
+/// GitLab counts each `/users/:id/...` read route apart, for each calling user.
+#[derive(Debug, Default)]
+pub struct ReadBudget(Mutex<HashMap<&'static str, Window>>);
+
+impl ReadBudget {
+    pub(super) fn take(&self, route: &'static str, limit: u32, is_sweep: bool, now: Instant) -> Result<(), Duration> {
+        self.0.lock().entry(route).or_default().take(limit, 1, is_sweep, now)
+    }
+}
+
+/// What holds for everything that uses one token.
+#[derive(Debug, Default)]
+pub struct Pacer {
+    state: Mutex<State>,
+    /// Those who wait for room under the ceiling take turns.
+    pub(super) turn: tokio::sync::Mutex<()>,
+}
+
+#[derive(Debug, Default)]
+struct State {
+    requests: Window,
+    /// Asked for by `Retry-After`.
+    hold: Option<(Instant, Error)>,
+    /// Our own, so that thousands of resources do not each find out that GitLab is down.
+    pause: Option<(Instant, Error)>,
+    failures_in_a_row: u32,
+    limited_until: Option<Instant>,
+}
+
+impl Pacer {
+    pub(super) fn take(&self, limit: u32, cost: usize, is_sweep: bool, now: Instant) -> Result<(), Duration> {
+        self.state.lock().requests.take(limit, cost, is_sweep, now)
+    }
+
+    pub(super) fn check_hold(&self, now: Instant) -> Result<(), Error> {
+        check(self.state.lock().hold.as_ref(), now)
+    }
+
+    pub(super) fn check_pause(&self, now: Instant) -> Result<(), Error> {
+        check(self.state.lock().pause.as_ref(), now)
+    }
+
+    pub(super) fn hold(&self, error: &Error, wait: Duration, now: Instant) -> Duration {
+        let (mut state, wait) = (self.state.lock(), wait.min(LONGEST_HOLD));
+        if state.hold.as_ref().is_none_or(|(until, _)| *until < now + wait) {
+            state.hold = Some((now + wait, error.clone()));
+        }
+        wait
+    }
+
+    /// A timeout pauses at once, since each further try would cost as much again.
+    pub(super) fn note_outcome(&self, error: Option<&Error>, timed_out: bool, now: Instant) {
+        let mut state = self.state.lock();
+        match error
+            .filter(|error| matches!(error.failure, Failure::NoAnswer | Failure::Unavailable | Failure::Unauthorized))
+        {
+            None => (state.failures_in_a_row, state.pause) = (0, None),
+            Some(error) => {
+                state.failures_in_a_row = state.failures_in_a_row.saturating_add(1);
+                if timed_out || state.failures_in_a_row >= FAILURES_BEFORE_PAUSE {
+                    state.pause = Some((now + OUTAGE_PAUSE, error.clone()));
+                }
+            }
+        }
+    }
+
+    /// Ends our own pause, but not a hold that GitLab asked for.
+    pub fn resume(&self) {
+        self.state.lock().pause = None;
+    }
+
+    /// The part of `wait` that no earlier wait already covers.
+    pub(super) fn newly_limited(&self, wait: Duration, now: Instant) -> Duration {
+        let mut state = self.state.lock();
+        let covered = state.limited_until.map_or(now, |until| until.max(now));
+        state.limited_until = Some(covered.max(now + wait));
+        (now + wait).saturating_duration_since(covered)
+    }
+}
+
+fn check(block: Option<&(Instant, Error)>, now: Instant) -> Result<(), Error> {
+    match block {
+        Some((until, error)) if *until > now => Err(Error { retry_after: Some(*until - now), ..error.clone() }),
+        _ => Ok(()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SECOND: Duration = Duration::from_secs(1);
+
+    #[test]
+    fn a_sweep_bursts_to_three_quarters_and_new_work_gets_the_rest() {
+        let (budget, now) = (ReadBudget::default(), Instant::now());
+        let taken = |is_sweep| (0..200).filter(|_| budget.take("a", 120, is_sweep, now).is_ok()).count();
+        assert_eq!((taken(true), taken(false)), (90, 30));
+        assert_eq!(budget.take("a", 120, false, now + SECOND), Err(WINDOW - SECOND));
+        assert_eq!(budget.take("b", 120, true, now), Ok(()));
+        assert_eq!(budget.take("a", 120, true, now + WINDOW), Ok(()));
+    }
+
+    #[test]
+    fn no_minute_ever_holds_more_than_the_limit() {
+        let (mut window, start) = (Window::default(), Instant::now());
+        let times = (0..3000).map(|tenth| start + SECOND / 10 * tenth);
+        let sent: Vec<Instant> = times.filter(|now| window.take(7, 1, false, *now).is_ok()).collect();
+        assert_eq!(sent.len(), 35);
+        assert!(sent.windows(8).all(|run| run[7] - run[0] > 60 * SECOND));
+    }
+
+    #[test]
+    fn the_smallest_limit_still_lets_a_sweep_through() {
+        assert_eq!(Window::default().take(1, 1, true, Instant::now()), Ok(()));
+    }
+
+    #[test]
+    fn a_hold_is_never_shortened() {
+        let (pacer, now, error) = (Pacer::default(), Instant::now(), Error::new(Failure::RateLimited, ""));
+        pacer.hold(&error, 900 * SECOND, now);
+        pacer.hold(&error, SECOND, now);
+        pacer.resume();
+        assert_eq!(pacer.check_hold(now + 899 * SECOND).unwrap_err().retry_after, Some(SECOND));
+        assert_eq!(pacer.check_hold(now + 900 * SECOND), Ok(()));
+    }
+}

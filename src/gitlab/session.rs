@@ -1,0 +1,145 @@
+//! Who a token is and whom a name means, each asked once however many resources want to know.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use jiff::Timestamp;
+use parking_lot::Mutex;
+
+use super::{Client, Error, Failure, ReadBudget, Shared, Urgency, User};
+use crate::api::declaration::UserSelector;
+
+/// Two tokens of one user share GitLab's read limits, so these are kept by address and user id.
+pub type ReadBudgets = Shared<(String, i64), ReadBudget>;
+
+pub struct Session {
+    client: Mutex<Arc<Client>>,
+    read_budgets: Arc<ReadBudgets>,
+    owner: Memo<Option<User>>,
+    facts: Memo<TokenFacts>,
+    users: Shared<UserSelector, Memo<User>>,
+}
+
+/// All advisory: a fine-grained token may not read them. Each flag is set only when it is certain.
+#[derive(Clone, Debug, Default)]
+pub struct TokenFacts {
+    pub expires_at: Option<Timestamp>,
+    pub version: Option<String>,
+    pub is_read_only: bool,
+    pub lacks_admin_mode: bool,
+}
+
+/// A value that one caller fetches while the others wait.
+struct Memo<T>(tokio::sync::Mutex<Option<(Instant, T)>>);
+
+impl<T> Default for Memo<T> {
+    fn default() -> Self {
+        Self(tokio::sync::Mutex::default())
+    }
+}
+
+impl<T: Clone> Memo<T> {
+    async fn get(
+        &self,
+        not_before: Option<Instant>,
+        fetch: impl Future<Output = Result<T, Error>>,
+    ) -> Result<T, Error> {
+        let mut slot = self.0.lock().await;
+        if let Some((_, value)) = slot.as_ref().filter(|(read_at, _)| Some(*read_at) >= not_before) {
+            return Ok(value.clone());
+        }
+        let read_at = Instant::now();
+        Ok(slot.insert((read_at, fetch.await?)).1.clone())
+    }
+}
+
+impl Session {
+    pub fn new(client: Client, read_budgets: Arc<ReadBudgets>) -> Self {
+        let (owner, facts, users) = Default::default();
+        Self { client: Mutex::new(Arc::new(client)), read_budgets, owner, facts, users }
+    }
+
+    pub fn client(&self) -> Arc<Client> {
+        self.client.lock().clone()
+    }
+
+    /// The token's owner; `None` without a token, or with one that may not ask.
+    pub async fn owner(&self, not_before: Option<Instant>, urgency: Urgency) -> Result<Option<User>, Error> {
+        let fetch = async {
+            let client = self.client();
+            if client.token.is_none() {
+                return Ok(None);
+            }
+            match client.current_user(urgency).await {
+                Ok(user) => {
+                    let read_budget =
+                        self.read_budgets.get((client.base.to_string(), user.id), Duration::from_secs(600));
+                    *self.client.lock() = Arc::new(Client { read_budget, ..(*client).clone() });
+                    Ok(Some(user))
+                }
+                Err(error) if is_scope_refusal(&error) => Ok(None),
+                Err(error) => Err(error),
+            }
+        };
+        self.owner.get(not_before, fetch).await
+    }
+
+    pub async fn facts(&self, not_before: Option<Instant>) -> Result<TokenFacts, Error> {
+        let fetch = async {
+            let is_admin = self.owner(None, Urgency::Prompt).await?.is_some_and(|owner| owner.is_admin);
+            let client = self.client();
+            let token = advisory(client.current_token().await)?;
+            let has = |scope: &str| token.scopes.iter().any(|held| held == scope);
+            Ok(TokenFacts {
+                expires_at: token.expires_at,
+                version: advisory(client.version().await)?,
+                is_read_only: !has("api") && (has("read_api") || has("read_user")),
+                lacks_admin_mode: is_admin
+                    && has("api")
+                    && !has("admin_mode")
+                    && client.is_refused_admin_routes().await,
+            })
+        };
+        self.facts.get(not_before, fetch).await
+    }
+
+    /// The user that `selector` means; `None` for the owner of a token that may not ask who that is.
+    pub async fn resolve(
+        &self,
+        selector: &UserSelector,
+        (not_before, keep): (Option<Instant>, Duration),
+        urgency: Urgency,
+    ) -> Result<Option<User>, Error> {
+        let owner = self.owner(None, urgency).await?;
+        let means = |user: &User| match selector {
+            UserSelector::TokenOwner => true,
+            UserSelector::Name(name) => user.username.eq_ignore_ascii_case(name),
+            UserSelector::Id(id) => user.id == *id,
+        };
+        if owner.as_ref().is_some_and(means) {
+            // The owner may have been renamed since.
+            if let Some(owner) = self.owner(not_before, urgency).await?.filter(means) {
+                return Ok(Some(owner));
+            }
+        }
+        let (client, memo) = (self.client(), self.users.get(selector.clone(), keep));
+        match selector {
+            UserSelector::TokenOwner => Ok(None),
+            UserSelector::Name(name) => memo.get(not_before, client.user_by_name(name, urgency)).await.map(Some),
+            UserSelector::Id(id) => memo.get(not_before, client.user_by_id(*id, urgency)).await.map(Some),
+        }
+    }
+}
+
+/// How a fine-grained token is refused, unlike a blocked owner or a token with the wrong scopes.
+fn is_scope_refusal(error: &Error) -> bool {
+    error.failure == Failure::Forbidden && (error.words.contains("Access denied") || error.words.contains("granular"))
+}
+
+/// A fact that cannot be read is left out, unless asking again soon is sure to help.
+fn advisory<T: Default>(result: Result<T, Error>) -> Result<T, Error> {
+    match result {
+        Err(error) if error.retry_after.is_some() || error.failure == Failure::Unauthorized => Err(error),
+        result => Ok(result.unwrap_or_default()),
+    }
+}

@@ -1,0 +1,37 @@
+//! Values shared by key, and forgotten some time after their last use.
+
+use std::collections::HashMap;
+use std::hash::Hash;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+pub struct Shared<K, V>(Mutex<Table<K, V>>);
+
+struct Table<K, V> {
+    entries: HashMap<K, (Arc<V>, Instant)>,
+    sweep_at_size: usize,
+}
+
+impl<K, V> Default for Shared<K, V> {
+    fn default() -> Self {
+        Self(Mutex::new(Table { entries: HashMap::new(), sweep_at_size: 0 }))
+    }
+}
+
+impl<K: Hash + Eq, V: Default> Shared<K, V> {
+    /// The value for `key`, which is kept while anyone holds it and for at least `keep`.
+    pub fn get(&self, key: K, keep: Duration) -> Arc<V> {
+        let now = Instant::now();
+        let mut table = self.0.lock();
+        // Sweeping only once the table has doubled keeps the cost per call constant.
+        if table.entries.len() >= table.sweep_at_size {
+            table.entries.retain(|_, (value, until)| Arc::strong_count(value) > 1 || *until > now);
+            table.sweep_at_size = table.entries.len() * 2 + 16;
+        }
+        let (value, until) = table.entries.entry(key).or_insert_with(|| (Arc::default(), now));
+        *until = (*until).max(now + keep);
+        value.clone()
+    }
+}

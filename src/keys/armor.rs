@@ -1,0 +1,48 @@
+//! OpenPGP armor, which may reach us indented, folded or surrounded by text.
+
+use base64::{Engine, engine::general_purpose::STANDARD};
+use pgp::{armor::BlockType, ser::Serialize};
+
+use super::KeyError;
+
+/// Whether `bytes` begin with the header of a public or a secret key packet.
+pub fn is_binary_key(bytes: &[u8]) -> bool {
+    matches!(bytes, [0x94..=0x96 | 0x98..=0x9A | 0xC5 | 0xC6, ..]) && str::from_utf8(bytes).is_err()
+}
+
+pub fn unwrap(text: &str) -> Result<Vec<u8>, KeyError> {
+    let mut blocks = ["PUBLIC", "PRIVATE"]
+        .into_iter()
+        .flat_map(|which| text.split(&format!("-----BEGIN PGP {which} KEY BLOCK-----")).skip(1).collect::<Vec<_>>());
+    let block = blocks.next().ok_or_else(|| KeyError::instead_of_key(text, KeyError::NotGpg))?;
+    if blocks.next().is_some() {
+        return Err(KeyError::Several);
+    }
+    let (body, _) = block.split_once("-----END PGP").ok_or(KeyError::NotGpg)?;
+    let encoded: String = body
+        .lines()
+        .filter(|line| !line.contains(':'))
+        .flat_map(str::split_whitespace)
+        // The checksum is optional, and the self-signatures are a better check.
+        .filter(|word| !(word.len() == 5 && word.starts_with('=')))
+        .collect();
+    STANDARD.decode(encoded).map_err(|_| KeyError::NotGpg)
+}
+
+pub fn wrap(packets: &[u8]) -> Result<String, KeyError> {
+    struct Packets<'a>(&'a [u8]);
+
+    impl Serialize for Packets<'_> {
+        fn to_writer<W: std::io::Write>(&self, writer: &mut W) -> pgp::errors::Result<()> {
+            Ok(writer.write_all(self.0)?)
+        }
+
+        fn write_len(&self) -> usize {
+            self.0.len()
+        }
+    }
+
+    let mut text = Vec::new();
+    pgp::armor::write(&Packets(packets), BlockType::PublicKey, &mut text, None, true).map_err(|_| KeyError::NotGpg)?;
+    Ok(String::from_utf8_lossy(&text).into_owned())
+}

@@ -1,0 +1,107 @@
+//! Makes key pairs.
+
+use std::{error::Error, time::Duration};
+
+use jiff::Timestamp;
+use pgp::composed::{ArmorOptions, KeyType, SecretKeyParamsBuilder};
+use pgp::crypto::hash::HashAlgorithm;
+use pgp::packet::{Subpacket, SubpacketData};
+use pgp::types::{KeyDetails, Password, Tag};
+use secrecy::{ExposeSecret, SecretString};
+use ssh_key::{Algorithm, EcdsaCurve, LineEnding, PrivateKey, getrandom::SysRng, rand_core::UnwrapErr};
+
+use super::{KeyError, Kind, Origin, PublicKey};
+
+const RSA_BITS: u32 = 4096;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Recipe {
+    SshEd25519,
+    SshEcdsa,
+    SshRsa,
+    Gpg { rsa: bool, user_id: String },
+}
+
+#[derive(Clone, Debug)]
+pub struct KeyPair {
+    pub private: SecretString,
+    pub public: PublicKey,
+}
+
+impl KeyPair {
+    pub fn from_private(kind: Kind, private: &str) -> Result<Self, KeyError> {
+        if !super::is_private(private) {
+            return Err(KeyError::PrivateFormat);
+        }
+        Ok(Self { public: PublicKey::read(kind, private.as_bytes(), Origin::Stored)?, private: private.into() })
+    }
+}
+
+impl Recipe {
+    /// Names the recipe in stored data, so the text must stay as it is.
+    pub fn label(&self) -> String {
+        match self {
+            Self::SshEd25519 => "ed25519".into(),
+            Self::SshEcdsa => "ecdsa".into(),
+            Self::SshRsa => "rsa".into(),
+            Self::Gpg { rsa, user_id } => format!("{} {user_id}", if *rsa { "rsa" } else { "ed25519" }),
+        }
+    }
+
+    /// Whether making the key takes seconds of processor time.
+    pub fn is_slow(&self) -> bool {
+        matches!(self, Self::SshRsa | Self::Gpg { rsa: true, .. })
+    }
+
+    /// Returns the pair with the time at which it expires.
+    pub fn make(&self, lifetime: Option<Duration>) -> Result<(KeyPair, Option<Timestamp>), KeyError> {
+        let (kind, private) = match self {
+            Self::SshEd25519 => (Kind::Ssh, ssh(Algorithm::Ed25519)),
+            Self::SshEcdsa => (Kind::Ssh, ssh(Algorithm::Ecdsa { curve: EcdsaCurve::NistP256 })),
+            Self::SshRsa => (Kind::Ssh, ssh(Algorithm::Rsa { hash: None })),
+            Self::Gpg { rsa, user_id } => (Kind::Gpg, gpg(*rsa, user_id, lifetime)),
+        };
+        let private = private.map_err(|error| KeyError::Generation(error.to_string()))?;
+        let pair = KeyPair::from_private(kind, private.expose_secret())?;
+        let expires_at = pair.public.expires_at().or_else(|| Timestamp::from_second(expiry_second(lifetime?)).ok());
+        Ok((pair, expires_at))
+    }
+}
+
+fn expiry_second(lifetime: Duration) -> i64 {
+    Timestamp::now().as_second().saturating_add_unsigned(lifetime.as_secs())
+}
+
+fn ssh(algorithm: Algorithm) -> Result<SecretString, Box<dyn Error>> {
+    Ok(PrivateKey::random(&mut UnwrapErr(SysRng), algorithm)?.to_openssh(LineEnding::LF)?.as_str().into())
+}
+
+fn gpg(rsa: bool, user_id: &str, lifetime: Option<Duration>) -> Result<SecretString, Box<dyn Error>> {
+    let mut key = SecretKeyParamsBuilder::default()
+        // The legacy form is the one that GnuPG 2.2 reads.
+        .key_type(if rsa { KeyType::Rsa(RSA_BITS) } else { KeyType::Ed25519Legacy })
+        .can_certify(true)
+        .can_sign(true)
+        .preferred_hash_algorithms(vec![HashAlgorithm::Sha512, HashAlgorithm::Sha256].into())
+        .primary_user_id(user_id.into())
+        .build()?
+        .generate(rand::rngs::OsRng)?;
+
+    // The builder has no expiry setting, so the self-signature is made again with one.
+    if let Some(lifetime) = lifetime {
+        let seconds = u32::try_from(expiry_second(lifetime) - i64::from(key.primary_key.created_at().as_secs()))?;
+        let expiry = SubpacketData::KeyExpirationTime(pgp::types::Duration::from_secs(seconds));
+        let user = key.details.users.first_mut().ok_or("the key has no user id")?;
+        let mut config = user.signatures.first().and_then(|s| s.config()).ok_or("the user id is not signed")?.clone();
+        config.hashed_subpackets.push(Subpacket::regular(expiry)?);
+        let primary = &key.primary_key;
+        user.signatures = vec![config.sign_certification(
+            primary,
+            primary.public_key(),
+            &Password::empty(),
+            Tag::UserId,
+            &user.id,
+        )?];
+    }
+    Ok(key.to_armored_string(ArmorOptions::default())?.into())
+}

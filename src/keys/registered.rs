@@ -1,0 +1,48 @@
+//! Keys on their way to an account, and keys on one.
+
+use jiff::Timestamp;
+
+use super::{Kind, Origin, PublicKey};
+
+/// A key to add. Only SSH keys have the optional parts.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Draft {
+    pub text: String,
+    pub title: Option<String>,
+    pub usage: Option<String>,
+    pub expires_at: Option<Timestamp>,
+}
+
+/// A key that an account holds.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct RegisteredKey {
+    pub id: i64,
+    /// With an empty fingerprint if the key cannot be read.
+    pub key: PublicKey,
+    pub title: Option<String>,
+    pub usage: Option<String>,
+    /// The expiry set on the account; a GPG key carries its own.
+    pub expires_at: Option<Timestamp>,
+    pub created_at: Option<Timestamp>,
+    pub last_used_at: Option<Timestamp>,
+}
+
+impl RegisteredKey {
+    /// Reads a key as a server lists it. One that we cannot read is no reason to fail the list.
+    pub fn read_text(kind: Kind, text: &str) -> PublicKey {
+        // What follows an SSH key is its owner's display name, which could pass for anything.
+        let text = match kind {
+            Kind::Ssh => text.split_whitespace().take(2).collect::<Vec<_>>().join(" "),
+            Kind::Gpg => text.to_owned(),
+        };
+        PublicKey::parse(kind, text.as_bytes(), Origin::Inline).unwrap_or_default()
+    }
+
+    pub fn is_readable(&self) -> bool {
+        !self.key.fingerprint.is_empty()
+    }
+
+    pub fn expiry(&self) -> Option<Timestamp> {
+        self.expires_at.or(self.key.expires_at())
+    }
+}

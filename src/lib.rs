@@ -1,0 +1,13 @@
+//! A Kubernetes operator that manages GitLab users' SSH and GPG keys.
+//!
+//! [`api`] has the resource types, for programs that create or read them.
+
+pub mod api;
+mod cli;
+mod controller;
+mod gitlab;
+mod keys;
+mod plan;
+mod runtime;
+
+pub use cli::main;

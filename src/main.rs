@@ -1,0 +1,5 @@
+//! The `gitlab-keys-operator` program.
+
+fn main() -> std::process::ExitCode {
+    gitlab_keys_operator::main()
+}

@@ -1,0 +1,106 @@
+//! The key that a resource wants, and how a key in GitLab differs from it.
+
+use jiff::Timestamp;
+
+use crate::api::declaration::Declaration;
+use crate::api::{Account, DriftPolicy, KeyRecord, names::digest};
+use crate::keys::{Draft, PublicKey, RegisteredKey};
+
+#[derive(Clone, Debug, Default)]
+pub struct Desired {
+    pub key: PublicKey,
+    pub account: Account,
+    /// Stands for how the spec names the account.
+    pub account_digest: String,
+    pub title: Option<String>,
+    /// For a new SSH key, if the spec has no title.
+    pub default_title: Option<String>,
+    pub usage: Option<String>,
+    pub expires_at: Option<Timestamp>,
+    pub drift: DriftPolicy,
+    pub provenance: Provenance,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Provenance {
+    #[default]
+    Declared,
+    /// Generated, and waiting to go into the Secret. Until it has, the other keys stay.
+    Staged,
+    /// Generated, and in the Secret, so it has been in GitLab before.
+    Issued,
+}
+
+impl Desired {
+    pub fn new(name: &str, declaration: &Declaration, key: PublicKey, account: Account) -> Self {
+        let is_ssh = key.certificate.is_none();
+        Self {
+            account_digest: digest([&account.connection_ref.to_string(), &account.url, &declaration.user.to_string()]),
+            key,
+            account,
+            title: declaration.title.clone(),
+            default_title: is_ssh.then(|| name.into()),
+            usage: declaration.usage.map(|usage| usage.as_str().into()),
+            expires_at: declaration.expires_at,
+            drift: declaration.drift,
+            provenance: Provenance::Declared,
+        }
+    }
+
+    pub fn fingerprint(&self) -> &str {
+        &self.key.fingerprint
+    }
+
+    pub fn expiry(&self) -> Option<Timestamp> {
+        self.expires_at.or(self.key.expires_at())
+    }
+
+    /// The fields in which `key` differs. What an older GitLab does not report cannot differ.
+    pub fn differences(&self, key: &RegisteredKey) -> Vec<&'static str> {
+        let differ =
+            |ours: &Option<String>, theirs: &Option<String>| ours.is_some() && theirs.is_some() && ours != theirs;
+        let (ours, theirs) = (self.key.certificate.as_deref(), key.key.certificate.as_deref());
+        [
+            ("title", differ(&self.title, &key.title)),
+            ("usageType", differ(&self.usage, &key.usage)),
+            ("expiresAt", self.expiry() != key.expiry()),
+            ("user ids", ours.map(|c| &c.user_ids) != theirs.map(|c| &c.user_ids)),
+            ("subkeys", ours.map(|c| &c.subkeys) != theirs.map(|c| &c.subkeys)),
+        ]
+        .into_iter()
+        .filter_map(|(field, differs)| differs.then_some(field))
+        .collect()
+    }
+
+    /// Stands for everything that [`Self::differences`] compares.
+    pub fn spec_digest(&self) -> String {
+        let expiry = self.expiry().map(|time| time.to_string());
+        let fields = [&self.title, &self.usage, &expiry].map(|field| field.as_deref().unwrap_or_default());
+        let parts = self.key.certificate.iter().flat_map(|c| c.user_ids.iter().chain(&c.subkeys));
+        digest(fields.into_iter().chain(parts.map(String::as_str)))
+    }
+
+    /// Stands for this very key, with these fields, on this account.
+    pub fn change_digest(&self) -> String {
+        digest([self.fingerprint(), &self.spec_digest(), &self.account_digest])
+    }
+
+    pub(super) fn draft(&self, previous_title: Option<&String>) -> Draft {
+        Draft {
+            text: self.key.text.clone(),
+            title: self.title.as_ref().or(previous_title).or(self.default_title.as_ref()).cloned(),
+            usage: self.usage.clone(),
+            expires_at: self.expires_at,
+        }
+    }
+
+    /// A record of `fingerprint` on the desired account, not yet seen there.
+    pub fn record(&self, fingerprint: &str) -> KeyRecord {
+        KeyRecord {
+            fingerprint: fingerprint.into(),
+            account: self.account.clone(),
+            account_digest: self.account_digest.clone(),
+            ..KeyRecord::default()
+        }
+    }
+}

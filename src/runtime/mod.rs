@@ -1,0 +1,13 @@
+//! The concerns of the process, apart from its work: leadership, probes, metrics, logs and signals.
+
+mod lease;
+mod logs;
+mod metrics;
+mod probes;
+mod shutdown;
+
+pub use lease::Election;
+pub use logs::{LogFormat, start_logging};
+pub use metrics::Metrics;
+pub use probes::Probes;
+pub use shutdown::stop_signal;
