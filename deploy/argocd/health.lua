@@ -1,0 +1,19 @@
+-- Argo CD health check for every kind in gitlabkeys.dev. Argo CD provides `obj`.
+-- luacheck: read globals obj
+local status = obj.status or {}
+local conditions = {}
+for _, condition in ipairs(status.conditions or {}) do
+  conditions[condition.type] = condition
+end
+local ready = conditions.Ready
+
+if obj.spec.suspend and not obj.metadata.deletionTimestamp then
+  return { status = "Suspended", message = "The resource is suspended." }
+end
+if not ready or ready.observedGeneration ~= obj.metadata.generation then
+  return { status = "Progressing", message = "Waiting for the operator." }
+end
+if conditions.Stalled and conditions.Stalled.status == "True" then
+  return { status = "Degraded", message = ready.message }
+end
+return { status = ready.status == "True" and "Healthy" or "Progressing", message = ready.message }

@@ -1,0 +1,7 @@
+apiVersion: v2
+name: gitlab-keys-operator
+description: Manages GitLab users' SSH and GPG keys from Kubernetes
+type: application
+version: 0.1.0
+appVersion: 0.1.0
+kubeVersion: ">=1.30.0-0"

@@ -1,0 +1,29 @@
+groups:
+  - name: gitlab-keys-operator
+    rules:
+      - alert: GitLabKeyExpiresSoon
+        # A generated key is due for rotation long before it is a concern, unless that rotation fails.
+        expr: |
+          max by (kind, namespace, name) (
+            gitlabkeys_key_expiry_timestamp_seconds - time() < 14 * 86400
+            unless gitlabkeys_key_renewal_timestamp_seconds > time()
+          )
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.kind }} {{ $labels.namespace }}/{{ $labels.name }} expires within 14 days, or has expired."
+      - alert: GitLabTokenExpiresSoon
+        expr: max by (kind, namespace, name) (gitlabkeys_token_expiry_timestamp_seconds - time() < 14 * 86400)
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The token of {{ $labels.kind }} {{ $labels.namespace }}/{{ $labels.name }} expires within 14 days, or has expired."
+      - alert: GitLabKeyNotReady
+        expr: sum by (kind, reason) (gitlabkeys_keys{reason!~"Synced|Suspended"}) > 0
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $value }} {{ $labels.kind }} resources are not ready: {{ $labels.reason }}."

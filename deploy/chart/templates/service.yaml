@@ -1,0 +1,13 @@
+apiVersion: v1
+kind: Service
+metadata:
+  {{- include "gitlab-keys.metadata" . | nindent 2 }}
+  labels:
+    {{- include "gitlab-keys.selector" . | nindent 4 }}
+spec:
+  selector:
+    {{- include "gitlab-keys.selector" . | nindent 4 }}
+  ports:
+    - name: http
+      port: 8080
+      targetPort: http

@@ -1,0 +1,35 @@
+{{- if and .Values.userRoles.create (not .Values.singleNamespace) }}
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: {{ include "gitlab-keys.name" . }}-view
+  labels:
+    rbac.authorization.k8s.io/aggregate-to-view: "true"
+rules:
+  - apiGroups: [gitlabkeys.dev]
+    resources: [usersshkeys, usergpgkeys, gitlabconnections]
+    verbs: [get, list, watch]
+---
+# Whoever can add a key to an account owns that account, so nobody has these two until they are bound.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: {{ include "gitlab-keys.name" . }}-edit-keys
+  {{- if .Values.userRoles.aggregateKeysToEdit }}
+  labels:
+    rbac.authorization.k8s.io/aggregate-to-edit: "true"
+  {{- end }}
+rules:
+  - apiGroups: [gitlabkeys.dev]
+    resources: [usersshkeys, usergpgkeys]
+    verbs: [get, list, watch, create, update, patch, delete, deletecollection]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: {{ include "gitlab-keys.name" . }}-edit-connections
+rules:
+  - apiGroups: [gitlabkeys.dev]
+    resources: [gitlabconnections]
+    verbs: [get, list, watch, create, update, patch, delete, deletecollection]
+{{- end }}
