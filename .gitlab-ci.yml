@@ -1,0 +1,22 @@
+default:
+  image: golang:1.26-bookworm
+  before_script:
+    - curl --proto =https --fail --silent --show-error https://sh.rustup.rs | sh -s -- -y --profile minimal --default-toolchain 1.95
+    - export PATH="$CARGO_HOME/bin:$PATH"
+  cache:
+    key: $CI_JOB_NAME
+    paths: [.cache, target]
+
+variables:
+  CARGO_HOME: $CI_PROJECT_DIR/.cache/cargo
+  GOCACHE: $CI_PROJECT_DIR/.cache/go-build
+  GOMODCACHE: $CI_PROJECT_DIR/.cache/go-modules
+
+test:
+  timeout: 90m
+  script:
+    - make test
+
+audit:
+  script:
+    - make audit

@@ -1,0 +1,271 @@
+//! One test's namespace and GitLab.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use base64::{Engine, engine::general_purpose::STANDARD};
+use serde_json::{Value, json};
+
+use super::{Cluster, Login, Operator, PATIENCE, Ran, SHARED, TestKey, path_of, wait_until, wait_within};
+use crate::simulator::{Key, ROOT_TOKEN, Simulator};
+
+pub const SSH: &str = "UserSSHKey";
+pub const GPG: &str = "UserGPGKey";
+pub const CONNECTION: &str = "GitLabConnection";
+
+pub struct Bed<'c> {
+    pub cluster: &'c Cluster,
+    pub namespace: String,
+    pub gitlab: Simulator,
+}
+
+pub fn unique(prefix: &str) -> String {
+    static COUNT: AtomicUsize = AtomicUsize::new(0);
+    format!("{prefix}-{}", COUNT.fetch_add(1, Ordering::Relaxed))
+}
+
+/// The fields of `extra` over those of `base`. A null takes a field away.
+pub fn merged(mut base: Value, extra: Value) -> Value {
+    let fields = base.as_object_mut().unwrap();
+    fields.extend(extra.as_object().unwrap().clone());
+    fields.retain(|_, value| !value.is_null());
+    base
+}
+
+pub fn manifest(kind: &str, name: &str, spec: Value) -> Value {
+    json!({"apiVersion": "gitlabkeys.dev/v1", "kind": kind, "metadata": {"name": name}, "spec": spec})
+}
+
+pub fn condition<'a>(object: &'a Value, type_: &str) -> &'a Value {
+    object["status"]["conditions"].as_array().into_iter().flatten().find(|c| c["type"] == type_).unwrap_or(&Value::Null)
+}
+
+pub fn message(object: &Value) -> &str {
+    condition(object, "Ready")["message"].as_str().unwrap()
+}
+
+impl Bed<'static> {
+    /// With a connection named `default` that has an administrator's token.
+    pub fn new() -> Self {
+        Self::bare(&SHARED).connected(ROOT_TOKEN)
+    }
+
+    pub fn running() -> (Self, Operator) {
+        let bed = Self::new();
+        let operator = bed.start();
+        (bed, operator)
+    }
+}
+
+impl<'c> Bed<'c> {
+    pub fn bare(cluster: &'c Cluster) -> Self {
+        let namespace = unique("test");
+        cluster.create_namespace(&namespace);
+        Self { cluster, namespace, gitlab: Simulator::start() }
+    }
+
+    /// A second namespace on the same GitLab.
+    pub fn neighbour(&self) -> Self {
+        let mut bed = Self::bare(self.cluster);
+        bed.gitlab = self.gitlab.also(None);
+        bed
+    }
+
+    pub fn connected(self, token: &str) -> Self {
+        self.connect("default", &self.gitlab.url, token, json!({}));
+        self
+    }
+
+    /// The token goes into a Secret of the connection's name. The read limit is off, as it is in a new simulator.
+    pub fn connect(&self, name: &str, url: &str, token: &str, extra: Value) {
+        self.set_secret(name, &[("token", token.as_bytes())]);
+        self.apply(
+            CONNECTION,
+            name,
+            merged(json!({"url": url, "tokenSecretRef": {"name": name}, "userReadsPerMinute": 0}), extra),
+        );
+    }
+
+    #[track_caller]
+    pub fn start(&self) -> Operator {
+        self.spawn(&Login::to(self.cluster), &[]).watching()
+    }
+
+    pub fn spawn(&self, login: &Login, arguments: &[&str]) -> Operator {
+        Operator::spawn(login, |command| command.args(["--namespace", &self.namespace]).args(arguments))
+    }
+
+    pub fn path(&self, kind: &str, name: &str) -> String {
+        path_of(&self.namespace, kind, name)
+    }
+
+    pub fn kubectl(&self, arguments: &[&str], input: &str) -> Ran {
+        self.cluster.kubectl(&[&["--namespace", &self.namespace], arguments].concat(), input)
+    }
+
+    #[track_caller]
+    pub fn apply(&self, kind: &str, name: &str, spec: Value) {
+        self.cluster.apply(&self.path(kind, name), &manifest(kind, name, spec));
+    }
+
+    /// Declares `key` for alice, checked every second, unless `extra` says otherwise.
+    #[track_caller]
+    pub fn declare(&self, name: &str, key: &TestKey, extra: Value) {
+        self.apply(key.kind(), name, merged(json!({"username": "alice", "key": key.public, "interval": "1s"}), extra));
+    }
+
+    /// Declares `key`, and returns the resource once it is ready.
+    #[track_caller]
+    pub fn place(&self, name: &str, key: &TestKey, extra: Value) -> Value {
+        self.declare(name, key, extra);
+        self.ready(key.kind(), name)
+    }
+
+    pub fn set_secret(&self, name: &str, entries: &[(&str, &[u8])]) {
+        let data: BTreeMap<&str, String> =
+            entries.iter().map(|(entry, bytes)| (*entry, STANDARD.encode(bytes))).collect();
+        let secret = json!({"apiVersion": "v1", "kind": "Secret", "metadata": {"name": name}, "data": data});
+        self.cluster.apply(&self.path("Secret", name), &secret);
+    }
+
+    pub fn secret_entry(&self, name: &str, entry: &str) -> Option<String> {
+        String::from_utf8(STANDARD.decode(self.get("Secret", name)?["data"][entry].as_str()?).unwrap()).ok()
+    }
+
+    #[track_caller]
+    pub fn edit(&self, kind: &str, name: &str, spec: Value) {
+        self.cluster.patch(&self.path(kind, name), &json!({"spec": spec}));
+    }
+
+    pub fn annotate(&self, kind: &str, name: &str, annotation: &str, value: &str) {
+        let annotations = json!({format!("gitlabkeys.dev/{annotation}"): value});
+        self.cluster.patch(&self.path(kind, name), &json!({"metadata": {"annotations": annotations}}));
+    }
+
+    /// Asks for a check past every cache, and waits until it has been made.
+    #[track_caller]
+    pub fn check_now(&self, kind: &str, name: &str) -> Value {
+        let request = unique("check");
+        self.annotate(kind, name, "reconcile-requested-at", &request);
+        self.wait_for(kind, name, |object| object["status"]["lastHandledReconcileAt"] == request)
+    }
+
+    pub fn get(&self, kind: &str, name: &str) -> Option<Value> {
+        self.cluster.get(&self.path(kind, name))
+    }
+
+    pub fn list(&self, kind: &str) -> Vec<Value> {
+        self.get(kind, "").unwrap()["items"].as_array().unwrap().clone()
+    }
+
+    pub fn names(&self, kind: &str) -> Vec<String> {
+        self.list(kind).iter().map(|object| object["metadata"]["name"].as_str().unwrap().into()).collect()
+    }
+
+    pub fn delete(&self, kind: &str, name: &str) {
+        self.cluster.delete(&self.path(kind, name));
+    }
+
+    #[track_caller]
+    pub fn wait_gone(&self, kind: &str, name: &str) {
+        let what = || format!("{kind} {name} to go: {:#}", self.get(kind, name).unwrap_or_default()["status"]);
+        wait_within(PATIENCE, what, || self.get(kind, name).is_none().then_some(()));
+    }
+
+    #[track_caller]
+    pub fn remove(&self, kind: &str, name: &str) {
+        self.delete(kind, name);
+        self.wait_gone(kind, name);
+    }
+
+    #[track_caller]
+    pub fn wait_for(&self, kind: &str, name: &str, holds: impl Fn(&Value) -> bool) -> Value {
+        let what = || format!("{kind} {name}, which has {:#}", self.get(kind, name).unwrap_or_default()["status"]);
+        wait_within(PATIENCE, what, || self.get(kind, name).filter(&holds))
+    }
+
+    /// Waits until `Ready` has this reason for the present spec.
+    #[track_caller]
+    pub fn reason(&self, kind: &str, name: &str, reason: &str) -> Value {
+        self.wait_for(kind, name, |object| has_reason(object, reason))
+    }
+
+    #[track_caller]
+    pub fn ready(&self, kind: &str, name: &str) -> Value {
+        self.reason(kind, name, "Synced")
+    }
+
+    #[track_caller]
+    pub fn wait_all(&self, kind: &str, count: usize, reason: &str) {
+        let have = || self.list(kind).iter().filter(|object| has_reason(object, reason)).count();
+        wait_within(
+            2 * PATIENCE,
+            || format!("{count} with {reason}, and not {}", have()),
+            || (have() == count).then_some(()),
+        );
+    }
+
+    #[track_caller]
+    pub fn wait_for_event(&self, reason: &str) {
+        wait_until(&format!("a {reason} event"), || self.count_events(reason) > 0);
+    }
+
+    pub fn count_events(&self, reason: &str) -> usize {
+        self.list("Event").iter().filter(|event| event["reason"] == reason).count()
+    }
+
+    pub fn held(&self, key: &TestKey) -> Option<Key> {
+        self.gitlab.state().key(&key.fingerprint)
+    }
+
+    /// Of every key on the instance, by account and then by id.
+    pub fn fingerprints(&self) -> Vec<String> {
+        self.gitlab.state().keys().map(|key| key.fingerprint.clone()).collect()
+    }
+
+    pub fn mails(&self) -> usize {
+        self.gitlab.state().mails
+    }
+
+    /// Such as `GET /user/keys`.
+    pub fn requests(&self) -> Vec<String> {
+        self.gitlab.state().log.iter().map(|entry| entry.request.line()).collect()
+    }
+
+    /// The method and status of each write to GitLab, such as `POST 201`.
+    pub fn writes(&self) -> Vec<String> {
+        let gitlab = self.gitlab.state();
+        let writes = gitlab.log.iter().filter(|entry| entry.request.is_write());
+        writes.map(|entry| format!("{} {}", entry.request.method, entry.status)).collect()
+    }
+
+    pub fn cluster_writes(&self) -> usize {
+        self.cluster.audit.find(|entry| entry.namespace == self.namespace && entry.is_write()).len()
+    }
+
+    /// Lets `passes` passes go by after those under way, and asserts that they wrote nowhere.
+    #[track_caller]
+    pub fn assert_at_rest(&self, operator: &Operator, passes: usize) {
+        operator.wait_for_passes(passes);
+        let before = (self.writes(), self.cluster_writes());
+        operator.wait_for_passes(passes);
+        assert_eq!((self.writes(), self.cluster_writes()), before);
+    }
+}
+
+pub fn has_reason(object: &Value, reason: &str) -> bool {
+    let ready = condition(object, "Ready");
+    ready["reason"] == reason && ready["observedGeneration"] == object["metadata"]["generation"]
+}
+
+impl Drop for Bed<'_> {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            let requests = self.requests();
+            return eprintln!("GitLab's last requests: {:#?}", &requests[requests.len().saturating_sub(20)..]);
+        }
+        let forbidden =
+            self.cluster.audit.find(|entry| entry.is_forbidden && ["", &self.namespace].contains(&&*entry.namespace));
+        assert!(forbidden.is_empty(), "the shipped RBAC is not enough: {forbidden:?}");
+    }
+}

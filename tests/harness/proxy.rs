@@ -1,0 +1,84 @@
+//! Stands between an operator and the real API server, to inject faults from outside the binary.
+
+use std::sync::Arc;
+
+use futures::{StreamExt, TryStreamExt};
+use hyper::body::Bytes;
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use super::{Cluster, Login};
+use crate::simulator::Fault;
+use crate::simulator::http::{self, Answer, cut, full, streamed};
+
+type Rule = Box<dyn FnMut(&str, &str) -> Option<Fault> + Send>;
+
+pub struct Proxy {
+    pub login: Login,
+    shared: Arc<Shared>,
+    _server: http::Server,
+}
+
+struct Shared {
+    server: String,
+    http: reqwest::Client,
+    rule: Mutex<Option<Rule>>,
+    severed: watch::Sender<()>,
+}
+
+impl Proxy {
+    pub fn to(cluster: &Cluster) -> Self {
+        let (server, http) = (cluster.server.clone(), cluster.http.clone());
+        let shared = Arc::new(Shared { server, http, rule: Mutex::default(), severed: watch::Sender::new(()) });
+        let handler = shared.clone();
+        let server = http::serve(0, None, move |request| forward(handler.clone(), request));
+        Self {
+            login: Login { server: format!("http://{}", server.address), ..Login::to(cluster) },
+            shared,
+            _server: server,
+        }
+    }
+
+    /// The rule is given the method, and the path with its query. It may reply, cut or hang.
+    pub fn inject(&self, rule: impl FnMut(&str, &str) -> Option<Fault> + Send + 'static) {
+        *self.shared.rule.lock() = Some(Box::new(rule));
+    }
+
+    /// Ends the watches that are open now.
+    pub fn sever(&self) {
+        self.shared.severed.send_replace(());
+    }
+}
+
+async fn forward(shared: Arc<Shared>, request: hyper::Request<Bytes>) -> Answer {
+    let (parts, body) = request.into_parts();
+    let mut severed = shared.severed.subscribe();
+    let fault = shared.rule.lock().as_mut().and_then(|rule| rule(parts.method.as_str(), &parts.uri.to_string()));
+    let mut headers = parts.headers;
+    headers.remove("host");
+    let upstream =
+        shared.http.request(parts.method, format!("{}{}", shared.server, parts.uri)).headers(headers).body(body);
+    match fault {
+        None => {
+            let response = upstream.send().await.map_err(std::io::Error::other)?;
+            let builder =
+                hyper::Response::builder().status(response.status()).header("content-type", "application/json");
+            let chunks = response
+                .bytes_stream()
+                .map_err(std::io::Error::other)
+                .take_until(async move { severed.changed().await });
+            Ok(builder.body(streamed(chunks)).unwrap())
+        }
+        Some(Fault::Reply(reply)) => {
+            Ok(hyper::Response::builder().status(reply.status).body(full(reply.body)).unwrap())
+        }
+        Some(Fault::Cut { does_work, then }) => {
+            if does_work {
+                _ = upstream.send().await;
+            }
+            then();
+            cut()
+        }
+        Some(_) => std::future::pending().await,
+    }
+}

@@ -1,0 +1,254 @@
+//! The routes under `/api/v4`.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use hyper::body::Bytes;
+use serde_json::{Value, json};
+
+use super::auth::{Caller, authenticate, require_admin, unauthorized};
+use super::{GitLab, KeyType, Reply, validation};
+
+#[derive(Clone, Debug)]
+pub struct Request {
+    pub method: String,
+    pub path: String,
+    pub query: HashMap<String, String>,
+    pub token: Option<String>,
+    pub is_json: bool,
+    pub body: Value,
+}
+
+impl Request {
+    pub(super) fn read(request: &hyper::Request<Bytes>) -> Self {
+        let header = |name| request.headers().get(name).and_then(|value| value.to_str().ok());
+        let form = |text: &[u8]| url::form_urlencoded::parse(text).into_owned().collect::<HashMap<_, _>>();
+        let is_json = header("content-type").is_some_and(|media| media.starts_with("application/json"));
+        Self {
+            method: request.method().to_string(),
+            path: request.uri().path().into(),
+            query: form(request.uri().query().unwrap_or_default().as_bytes()),
+            token: header("private-token").or_else(|| header("authorization")?.strip_prefix("Bearer ")).map(Into::into),
+            body: if is_json {
+                serde_json::from_slice(request.body()).unwrap_or_default()
+            } else {
+                json!(form(request.body()))
+            },
+            is_json,
+        }
+    }
+
+    pub fn is_write(&self) -> bool {
+        self.method != "GET"
+    }
+
+    pub fn is_list(&self) -> bool {
+        !self.is_write() && self.path.ends_with("keys")
+    }
+
+    /// Such as `POST /user/keys`.
+    pub fn line(&self) -> String {
+        format!("{} {}", self.method, self.path.split_once("/api/v4").map_or(&*self.path, |(_, route)| route))
+    }
+}
+
+pub fn handle(gitlab: &mut GitLab, request: &Request) -> Reply {
+    route(gitlab, request).unwrap_or_else(|refusal| refusal)
+}
+
+fn no_route() -> Reply {
+    Reply::error(404, "404 Not Found")
+}
+
+fn no_user() -> Reply {
+    Reply::message(404, "404 User Not Found")
+}
+
+fn route(gitlab: &mut GitLab, request: &Request) -> Result<Reply, Reply> {
+    let path = request.path.strip_prefix(&format!("{}/api/v4/", gitlab.settings.sub_path)).ok_or_else(no_route)?;
+    let route: Vec<&str> = path.split('/').collect();
+    if request.is_write() && gitlab.settings.maintenance {
+        return Err(Reply::message(503, "GitLab Maintenance: system is in maintenance mode").with("retry-after", 900));
+    }
+    if request.is_write() && gitlab.settings.read_only {
+        let refusal = Reply::message(403, "You cannot perform write operations on a read-only instance");
+        return Err(if request.is_json { refusal } else { Reply::text(301, "").with("location", "/") });
+    }
+    let caller = authenticate(gitlab, request, &route)?;
+    let caller = caller.as_ref();
+    let signed_in = || caller.ok_or_else(unauthorized);
+    let ok = |body| Ok(Reply::json(200, body));
+    match (request.method.as_str(), &route[..]) {
+        (_, ["user", list @ ("keys" | "gpg_keys"), rest @ ..]) => {
+            keys(gitlab, request, signed_in()?.id, key_type(list), rest)
+        }
+        (_, ["users", user, list @ ("keys" | "gpg_keys"), rest @ ..]) => {
+            let owner = named_owner(gitlab, request, caller, (user, key_type(list), rest))?;
+            keys(gitlab, request, owner, key_type(list), rest)
+        }
+        ("GET", ["user"]) => ok(user(gitlab, signed_in()?.id, gitlab.users[&signed_in()?.id].is_admin)?),
+        ("GET", ["users"]) if caller.is_none() && gitlab.settings.public_is_restricted => {
+            Err(Reply::message(403, "403 Forbidden - Not authorized to access /api/v4/users"))
+        }
+        ("GET", ["users"]) => {
+            let found = request.query.get("username").and_then(|name| id_of(gitlab, name));
+            ok(found
+                .into_iter()
+                .flat_map(|id| user(gitlab, id, caller.is_some_and(|caller| caller.has_admin_power)))
+                .collect())
+        }
+        ("GET", ["users", id]) => {
+            let caller = caller.ok_or_else(|| Reply::message(403, "403 Forbidden - Not authorized!"))?;
+            ok(user(gitlab, id.parse().map_err(|_| no_route())?, caller.has_admin_power)?)
+        }
+        ("GET", ["keys", rest @ ..]) => {
+            require_admin(caller)?;
+            let key = match (rest, request.query.get("fingerprint")) {
+                ([], Some(fingerprint)) => {
+                    gitlab.key(fingerprint).ok_or_else(|| Reply::message(404, "404 Key Not Found"))?
+                }
+                ([id], _) => {
+                    let key = gitlab.keys().find(|key| key.key_type == KeyType::Ssh && key.id.to_string() == *id);
+                    key.cloned().ok_or_else(|| Reply::message(404, "404 Not found"))?
+                }
+                _ => return Err(Reply::error(400, "fingerprint is missing")),
+            };
+            let mut body = gitlab.render(&key);
+            body["user"] = user(gitlab, key.owner, true).unwrap_or_default();
+            ok(body)
+        }
+        ("GET", ["personal_access_tokens", "self"]) => {
+            let token = &signed_in()?.token;
+            ok(
+                json!({"id": 1, "name": "token", "revoked": false, "active": true, "created_at": "2026-01-01T00:00:00.000Z",
+                "scopes": token.scopes, "user_id": token.user, "expires_at": token.expires_on}),
+            )
+        }
+        ("GET", ["version" | "metadata"]) => {
+            signed_in()?;
+            ok(json!({"version": "19.2.0", "revision": "simulated", "kas": {"enabled": false}, "enterprise": false}))
+        }
+        _ => Err(no_route()),
+    }
+}
+
+fn key_type(list: &str) -> KeyType {
+    if list == "keys" { KeyType::Ssh } else { KeyType::Gpg }
+}
+
+fn id_of(gitlab: &GitLab, username: &str) -> Option<i64> {
+    gitlab.users.iter().find(|(_, user)| user.username.eq_ignore_ascii_case(username)).map(|(id, _)| *id)
+}
+
+fn user(gitlab: &GitLab, id: i64, shows_admin: bool) -> Result<Value, Reply> {
+    let user = gitlab.users.get(&id).ok_or_else(no_user)?;
+    let mut body = json!({"id": id, "username": user.username, "name": user.name, "state": if user.is_blocked { "blocked" } else { "active" }});
+    if shows_admin {
+        body["is_admin"] = json!(user.is_admin);
+    }
+    Ok(body)
+}
+
+/// The owner in a `/users/:id/...` route, after the checks that come before the key's.
+fn named_owner(
+    gitlab: &mut GitLab,
+    request: &Request,
+    caller: Option<&Caller>,
+    (user, key_type, rest): (&str, KeyType, &[&str]),
+) -> Result<i64, Reply> {
+    let id = match (user.parse(), request.method.as_str(), key_type, rest) {
+        (Ok(id), ..) => Some(id),
+        (_, "GET", KeyType::Ssh, []) => id_of(gitlab, user),
+        (_, "POST", KeyType::Ssh, []) if !user.contains('.') => return Err(Reply::error(400, "user_id is invalid")),
+        _ => return Err(no_route()),
+    };
+    if request.is_write() {
+        caller.ok_or_else(unauthorized)?;
+        if request.method == "POST" && rest.is_empty() {
+            validation::check_parameters(key_type, &request.body)?;
+        }
+        require_admin(caller)?;
+    } else {
+        count_read(gitlab, (caller.map(|caller| caller.id), key_type, rest.is_empty()))?;
+    }
+    let is_hidden = caller.is_none() && key_type == KeyType::Ssh && gitlab.settings.public_is_restricted;
+    id.filter(|id| gitlab.users.contains_key(id) && !is_hidden).ok_or_else(no_user)
+}
+
+/// No header warns of this limit, administrators are not exempt, and the wait asked for is the whole window.
+fn count_read(gitlab: &mut GitLab, counter: (Option<i64>, KeyType, bool)) -> Result<(), Reply> {
+    let (since, count) = gitlab.read_counts.entry(counter).or_insert((Instant::now(), 0));
+    if since.elapsed() >= Duration::from_secs(60) {
+        (*since, *count) = (Instant::now(), 0);
+    }
+    *count += 1;
+    if (1..*count).contains(&gitlab.settings.user_reads_per_minute) {
+        let error = json!({"error": "This endpoint has been requested too many times. Try again later."});
+        return Err(Reply::message(429, error).with("retry-after", 60));
+    }
+    Ok(())
+}
+
+fn keys(gitlab: &mut GitLab, request: &Request, owner: i64, key_type: KeyType, rest: &[&str]) -> Result<Reply, Reply> {
+    let find = |id: &str| {
+        let id = id.parse().map_err(|_| Reply::error(400, "key_id is invalid"))?;
+        let missing = if key_type == KeyType::Ssh { "404 Key Not Found" } else { "404 GPG Key Not Found" };
+        gitlab.keys.get(&(owner, key_type, id)).cloned().ok_or_else(|| Reply::message(404, missing))
+    };
+    match (request.method.as_str(), rest) {
+        ("GET", []) => page(gitlab, request, owner, key_type),
+        ("GET", [id]) => Ok(Reply::json(200, gitlab.render(&find(id)?))),
+        ("POST", []) => {
+            let key = validation::new_key(gitlab, key_type, owner, &request.body)?;
+            let clashes = |subkey: &String| gitlab.keys().any(|other| other.subkeys.contains(subkey));
+            if key.subkeys.iter().any(clashes) {
+                return Ok(Reply::json(201, Value::Null));
+            }
+            gitlab.mails += 1;
+            let key = gitlab.insert(key);
+            Ok(Reply::json(201, gitlab.render(&key)))
+        }
+        ("DELETE", [id]) => {
+            let key = find(id)?;
+            if !key.is_from_ldap {
+                gitlab.remove(&key.fingerprint);
+            }
+            Ok(Reply::text(204, ""))
+        }
+        ("POST", [id, "revoke"]) if key_type == KeyType::Gpg => {
+            let key = find(id)?;
+            gitlab.remove(&key.fingerprint);
+            gitlab.revoked.push(key.fingerprint);
+            Ok(Reply::json(202, json!(202)))
+        }
+        _ => Err(no_route()),
+    }
+}
+
+fn page(gitlab: &GitLab, request: &Request, owner: i64, key_type: KeyType) -> Result<Reply, Reply> {
+    let number = |name: &str, default: usize| match request.query.get(name).map(|text| text.parse()) {
+        None => Ok(default),
+        Some(Ok(number @ 1..)) => Ok(number),
+        Some(_) => Err(Reply::error(400, &format!("{name} is invalid"))),
+    };
+    let (page, size) = (number("page", 1)?, number("per_page", 20)?.min(100));
+    let total = gitlab.keys_of(owner, key_type).count();
+    let pages = total.div_ceil(size).max(1);
+    let items =
+        gitlab.keys_of(owner, key_type).skip((page - 1).saturating_mul(size)).take(size).map(|key| gitlab.render(key));
+    let (next, previous) = ((page < pages).then_some(page + 1), (page > 1).then_some(page - 1));
+    let text = |page: Option<usize>| page.map(|page| page.to_string()).unwrap_or_default();
+    // GitLab names the host that it is configured with, not the one that the client used.
+    let link = |(rel, page): (&str, Option<usize>)| {
+        Some(format!("<https://gitlab.invalid{}?page={}&per_page={size}>; rel=\"{rel}\"", request.path, page?))
+    };
+    let is_counted = total <= 10_000;
+    let links = [("prev", previous), ("next", next), ("first", Some(1)), ("last", is_counted.then_some(pages))];
+    let reply = Reply::json(200, items.collect())
+        .with("x-page", page)
+        .with("x-per-page", size)
+        .with("x-next-page", text(next))
+        .with("x-prev-page", text(previous))
+        .with("link", links.into_iter().filter_map(link).collect::<Vec<_>>().join(", "));
+    Ok(if is_counted { reply.with("x-total", total).with("x-total-pages", pages) } else { reply })
+}

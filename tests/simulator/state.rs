@@ -1,0 +1,225 @@
+//! What the instance holds, how it is set up, and what it has been asked.
+
+use std::collections::{BTreeMap, HashMap};
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use jiff::Timestamp;
+use serde_json::{Value, json};
+
+use super::faults::Rule;
+use super::{Fault, Request, validation};
+
+pub const ROOT: i64 = 1;
+pub const ALICE: i64 = 2;
+pub const BOB: i64 = 3;
+pub const ROOT_TOKEN: &str = "simulated-token-of-root";
+pub const ALICE_TOKEN: &str = "simulated-token-of-alice";
+pub const BOB_TOKEN: &str = "simulated-token-of-bob";
+/// The owner of deploy keys, which share the fingerprints of users' keys but are in nobody's list.
+pub const DEPLOY_KEYS: i64 = 0;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum KeyType {
+    Ssh,
+    Gpg,
+}
+
+#[derive(Clone, Debug)]
+pub struct User {
+    pub username: String,
+    pub name: String,
+    pub is_admin: bool,
+    pub is_blocked: bool,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Token {
+    pub user: i64,
+    pub scopes: Vec<&'static str>,
+    pub expires_on: Option<String>,
+    pub is_revoked: bool,
+    /// With permission for its owner's keys and nothing else.
+    pub is_fine_grained: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Key {
+    pub id: i64,
+    pub key_type: KeyType,
+    pub owner: i64,
+    pub fingerprint: String,
+    /// For SSH, the algorithm and the base64.
+    pub text: String,
+    pub subkeys: Vec<String>,
+    pub title: String,
+    pub usage: String,
+    pub expires_at: Option<Timestamp>,
+    pub created_at: Timestamp,
+    pub last_used_at: Option<Timestamp>,
+    pub is_from_ldap: bool,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Settings {
+    /// The path that the instance is installed under.
+    pub sub_path: String,
+    pub zone_hours: i8,
+    /// For each `/users/:id/...` read route; 0 is off.
+    pub user_reads_per_minute: usize,
+    pub admin_mode: bool,
+    pub max_ssh_lifetime_days: Option<i64>,
+    pub forbidden_algorithms: Vec<&'static str>,
+    pub public_is_restricted: bool,
+    pub maintenance: bool,
+    pub read_only: bool,
+    pub latency: Duration,
+    /// Kept in step with the SSH keys, for `sshd`.
+    pub authorized_keys: Option<PathBuf>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Logged {
+    pub at: Instant,
+    pub request: Request,
+    /// 0 if no reply was sent.
+    pub status: u16,
+}
+
+pub struct GitLab {
+    pub users: BTreeMap<i64, User>,
+    pub tokens: HashMap<String, Token>,
+    pub settings: Settings,
+    pub log: Vec<Logged>,
+    /// One for each successful add through the API.
+    pub mails: usize,
+    pub revoked: Vec<String>,
+    pub(super) keys: BTreeMap<(i64, KeyType, i64), Key>,
+    pub(super) by_fingerprint: HashMap<String, (i64, KeyType, i64)>,
+    pub(super) read_counts: HashMap<(Option<i64>, KeyType, bool), (Instant, usize)>,
+    pub(super) rules: Vec<Rule>,
+    last_id: i64,
+}
+
+impl Default for GitLab {
+    fn default() -> Self {
+        let mut gitlab = Self {
+            users: BTreeMap::new(),
+            tokens: HashMap::new(),
+            settings: Settings { forbidden_algorithms: vec!["ssh-dss"], ..Settings::default() },
+            log: Vec::new(),
+            mails: 0,
+            revoked: Vec::new(),
+            keys: BTreeMap::new(),
+            by_fingerprint: HashMap::new(),
+            read_counts: HashMap::new(),
+            rules: Vec::new(),
+            last_id: 0,
+        };
+        for (name, token) in [("root", ROOT_TOKEN), ("alice", ALICE_TOKEN), ("bob", BOB_TOKEN)] {
+            let user = gitlab.add_user(name);
+            gitlab.tokens.insert(token.into(), Token { user, scopes: vec!["api"], ..Token::default() });
+        }
+        gitlab.user(ROOT).is_admin = true;
+        gitlab
+    }
+}
+
+impl GitLab {
+    pub fn add_user(&mut self, username: &str) -> i64 {
+        let id = self.users.last_key_value().map_or(1, |(id, _)| id + 1);
+        let name = format!("Test Üser {username}");
+        self.users.insert(id, User { username: username.into(), name, is_admin: false, is_blocked: false });
+        id
+    }
+
+    pub fn user(&mut self, id: i64) -> &mut User {
+        self.users.get_mut(&id).unwrap()
+    }
+
+    pub fn token(&mut self, token: &str) -> &mut Token {
+        self.tokens.get_mut(token).unwrap()
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = &Key> {
+        self.keys.values()
+    }
+
+    pub fn keys_of(&self, owner: i64, key_type: KeyType) -> impl Iterator<Item = &Key> {
+        self.keys.range((owner, key_type, 0)..(owner, key_type, i64::MAX)).map(|(_, key)| key)
+    }
+
+    pub fn key(&self, fingerprint: &str) -> Option<Key> {
+        self.keys.get(self.by_fingerprint.get(fingerprint)?).cloned()
+    }
+
+    /// Adds a key as someone else would, with no request and no mail.
+    pub fn plant(&mut self, owner: i64, text: &str, title: &str) -> Key {
+        let key_type = if text.starts_with("-----") { KeyType::Gpg } else { KeyType::Ssh };
+        let key = validation::new_key(self, key_type, owner, &json!({"key": text, "title": title})).unwrap();
+        self.insert(key)
+    }
+
+    /// Changes a stored key in ways that the API does not allow.
+    pub fn tamper(&mut self, fingerprint: &str, edit: impl FnOnce(&mut Key)) {
+        let mut key = self.remove(fingerprint).unwrap();
+        edit(&mut key);
+        self.insert(key);
+    }
+
+    /// Gives the key an id, unless it has one.
+    pub fn insert(&mut self, mut key: Key) -> Key {
+        if key.id == 0 {
+            self.last_id += 1;
+            key.id = self.last_id;
+        }
+        self.by_fingerprint.insert(key.fingerprint.clone(), (key.owner, key.key_type, key.id));
+        self.keys.insert((key.owner, key.key_type, key.id), key.clone());
+        self.write_authorized_keys();
+        key
+    }
+
+    pub fn remove(&mut self, fingerprint: &str) -> Option<Key> {
+        let key = self.keys.remove(&self.by_fingerprint.remove(fingerprint)?);
+        self.write_authorized_keys();
+        key
+    }
+
+    /// The first rule to return a fault decides what happens to a request.
+    pub fn inject(&mut self, rule: impl FnMut(&Request) -> Option<Fault> + Send + 'static) {
+        self.rules.push(Box::new(rule));
+    }
+
+    pub fn heal(&mut self) {
+        self.rules.clear();
+    }
+
+    fn write_authorized_keys(&self) {
+        let Some(path) = &self.settings.authorized_keys else { return };
+        let line = |key: &Key| match key.expires_at {
+            Some(expiry) => format!("expiry-time=\"{}\" {}\n", expiry.strftime("%Y%m%d%H%M%S"), key.text),
+            None => format!("{}\n", key.text),
+        };
+        let usable = self.keys().filter(|key| key.key_type == KeyType::Ssh && key.usage != "signing");
+        std::fs::write(path.with_extension("new"), usable.map(line).collect::<String>()).unwrap();
+        std::fs::rename(path.with_extension("new"), path).unwrap();
+    }
+
+    pub(super) fn render(&self, key: &Key) -> Value {
+        let zone = jiff::tz::offset(self.settings.zone_hours);
+        let time = |time: Timestamp| format!("{:.3}", time.display_with_offset(zone)).replace("+00:00", "Z");
+        if key.key_type == KeyType::Gpg {
+            return json!({"id": key.id, "key": key.text, "created_at": time(key.created_at)});
+        }
+        let name = self.users.get(&key.owner).map_or("", |user| &user.name);
+        json!({
+            "id": key.id,
+            "title": key.title,
+            "created_at": time(key.created_at),
+            "expires_at": key.expires_at.map(time),
+            "last_used_at": key.last_used_at.map(time),
+            "key": format!("{} {name} (gitlab.example.com)", key.text),
+            "usage_type": key.usage,
+        })
+    }
+}
