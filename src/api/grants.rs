@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::declaration::Fault;
-use super::{Grant, NamespaceSelector, SelectorOperator, rules};
+use super::{Account, Grant, NamespaceSelector, SelectorOperator, rules};
 
 pub type Labels = BTreeMap<String, String>;
 
@@ -25,6 +25,11 @@ impl<'a> Allowance<'a> {
 
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+
+    /// For an account on record, which was checked in full when the key was placed.
+    pub fn still_covers(&self, account: &Account) -> bool {
+        account.username.as_ref().is_some_and(|username| self.covers(username, false))
     }
 
     pub fn covers(&self, username: &str, is_admin: bool) -> bool {

@@ -133,17 +133,15 @@ impl Progress {
 
         if let Some(old) = replaces {
             if let Err(error) = world.remove(old).await {
+                let problem = error.problem("remove the key in order to replace it");
                 if error.is_uncertain() {
                     self.close_add(add);
+                    // Taking the key for present would throw its rollback away.
+                    self.observed.saw(Look::current(&old.account, fingerprint, None), Err(problem.clone()));
                 } else {
                     self.ledger = before;
                 }
-                self.observed.failed(
-                    add.write,
-                    account,
-                    fingerprint,
-                    error.problem("remove the key in order to replace it"),
-                );
+                self.observed.failed(add.write, account, fingerprint, problem);
                 return Ok(());
             }
             // No read-back comes between the two writes: if the key is still there, the add is refused.
@@ -152,11 +150,14 @@ impl Progress {
         match world.add(account, fingerprint, &add.draft).await {
             Ok(key) => self.added(world, wish, add, key),
             Err(error) => {
-                if !error.is_uncertain() {
-                    match replaces {
-                        Some(_) => self.close_add(add),
-                        None => self.ledger = before,
-                    }
+                match replaces {
+                    // The time that it is given to show up counts from now.
+                    _ if error.is_uncertain() => self.ledger.edit(account, fingerprint, |record| {
+                        record.open_adds.pop();
+                        record.open_add(world.now());
+                    }),
+                    Some(_) => self.close_add(add),
+                    None => self.ledger = before,
                 }
                 self.not_added(world, wish, add, &error).await;
             }
@@ -188,6 +189,7 @@ impl Progress {
             (_, None) => Change::Added,
         };
         world.announce(change, account, fingerprint);
+        self.observed.added.push(key.id);
         // Were this taken for drift, the key would be replaced again and again.
         if let (Write::Add, Goal::Place(desired)) = (add.write, &wish.goal)
             && let differences @ [_, ..] = &desired.differences(&key)[..]

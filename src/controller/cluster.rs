@@ -13,7 +13,7 @@ use super::ingest::Via;
 use super::object::{Meta, Name};
 use crate::api::names::OPERATOR;
 use crate::api::{ClusterGitLabConnection, GitLabConnection, Problem, Reason, UserGPGKey, UserSSHKey};
-use crate::keys::{Kind, is_private, text::one_line};
+use crate::keys::{Kind, text::one_line};
 
 const DEADLINE: Duration = Duration::from_secs(15);
 
@@ -104,9 +104,12 @@ pub async fn write<T>(attempt: &str, request: impl Future<Output = kube::Result<
     let (words, is_refusal) = match tokio::time::timeout(DEADLINE, Box::pin(request)).await {
         Ok(Ok(value)) => return Ok(value),
         Ok(Err(kube::Error::Api(status))) if matches!(status.code, 404 | 409) => return Err(Abort::Stale),
-        // A webhook may quote the object that it refuses.
-        Ok(Err(kube::Error::Api(status))) if is_private(&status.message) => (status.reason, true),
-        Ok(Err(kube::Error::Api(status))) => (one_line(&status.message, 600), matches!(status.code, 400 | 403 | 422)),
+        Ok(Err(kube::Error::Api(status))) => {
+            // What follows comes from a webhook or a policy, which may quote the Secret that it refuses.
+            let denial = status.message.split_once(" denied ").filter(|_| attempt.contains("Secret"));
+            let words = denial.map_or(status.message.clone(), |(judge, _)| format!("{judge} denied the request"));
+            (one_line(&words, 600), matches!(status.code, 400 | 403 | 422))
+        }
         Ok(Err(kube::Error::SerdeError(_))) => ("its reply could not be read".into(), false),
         Ok(Err(_)) | Err(_) => ("the API server did not answer".into(), false),
     };

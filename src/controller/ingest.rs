@@ -69,7 +69,7 @@ impl Context {
             }
             Resource::ConfigMap => {
                 if store.config_maps.insert(name.clone(), meta.version.clone()) != Some(meta.version) {
-                    self.wake_tagged(store, &Tag::ConfigMap(name), |_| Class::Prompt);
+                    self.wake_readers(store, &Tag::ConfigMap(name), None);
                 }
             }
             Resource::Namespace => {
@@ -77,7 +77,7 @@ impl Context {
                 let entry = NamespaceEntry { labels, is_terminating: meta.deleted.is_some() };
                 if store.namespaces.get(&name) != Some(&entry) {
                     store.namespaces.insert(name.clone(), entry);
-                    self.wake_tagged(store, &Tag::Granted(name.name), class_of);
+                    self.wake_tagged(store, &Tag::Granted(name.name));
                 }
             }
         }
@@ -91,7 +91,7 @@ impl Context {
             Resource::Secret => self.set_secret(store, name, None, Via::Watch),
             Resource::ConfigMap => {
                 store.config_maps.remove(name);
-                self.wake_tagged(store, &Tag::ConfigMap(name.clone()), |_| Class::Prompt);
+                self.wake_readers(store, &Tag::ConfigMap(name.clone()), None);
             }
             Resource::Namespace => _ = store.namespaces.remove(name),
         }
@@ -116,7 +116,7 @@ impl Context {
     }
 
     pub(super) fn wake_users(&self, store: &Store, connection: &Name) {
-        self.wake_tagged(store, &Tag::Uses(connection.clone()), class_of);
+        self.wake_tagged(store, &Tag::Uses(connection.clone()));
     }
 
     pub(super) fn wake_connection(&self, store: &Store, name: &Name) {
@@ -132,8 +132,19 @@ impl Context {
         }
     }
 
-    fn wake_tagged(&self, store: &Store, tag: &Tag, class: impl Fn(&KeyResource) -> Class) {
-        store.tagged(tag).for_each(|entry| self.wake(store, &entry.resource, class(&entry.resource)));
+    fn wake_tagged(&self, store: &Store, tag: &Tag) {
+        store.tagged(tag).for_each(|entry| self.wake(store, &entry.resource, class_of(&entry.resource)));
+    }
+
+    /// A change of a key's source counts as an edit of its resource.
+    fn wake_readers(&self, store: &mut Store, source: &Tag, except: Option<KeyId>) {
+        let others = store.tagged(source).filter(|entry| Some(&entry.resource.id) != except.as_ref());
+        for resource in others.map(|entry| entry.resource.clone()).collect::<Vec<_>>() {
+            store.retag(&resource.id, |entry| {
+                (entry.noticed, entry.declared, entry.has_new_source) = (Instant::now(), None, true)
+            });
+            self.wake(store, &resource, Class::Prompt);
+        }
     }
 
     fn set_key(&self, store: &mut Store, id: &KeyId, new: Option<Arc<KeyResource>>) {
@@ -220,12 +231,7 @@ impl Context {
         }
         store.connections_by_secret.find(name).for_each(|connection| self.wake_connection(store, connection));
         // The owner knows of its own write.
-        let writer = new_owner.filter(|_| via == Via::Reply);
-        for entry in
-            store.tagged(&Tag::Secret(name.clone())).filter(|entry| Some(&entry.resource.id) != writer.as_ref())
-        {
-            self.wake(store, &entry.resource, Class::Prompt);
-        }
+        self.wake_readers(store, &Tag::Secret(name.clone()), new_owner.filter(|_| via == Via::Reply));
     }
 }
 
@@ -243,7 +249,15 @@ fn new_entry(resource: Arc<KeyResource>, old: Option<KeyEntry>) -> KeyEntry {
         _ => None,
     };
     let key_job = old.filter(|old| old.resource.meta.uid == resource.meta.uid).and_then(|old| old.key_job);
-    KeyEntry { resource, noticed: Instant::now(), declared, failures: 0, waiting_since: None, key_job }
+    KeyEntry {
+        resource,
+        noticed: Instant::now(),
+        declared,
+        has_new_source: false,
+        failures: 0,
+        waiting_since: Vec::new(),
+        key_job,
+    }
 }
 
 /// Checking a key that is in place can wait; nothing else should.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
-use tokio::sync::RwLockReadGuard;
+use tokio::sync::{OwnedRwLockReadGuard, RwLockReadGuard};
 
 use super::apply::Progress;
 use super::cluster::{Abort, Resource};
@@ -13,11 +13,11 @@ use super::object::{KeyId, KeyResource, Meta};
 use super::queue::Class;
 use super::report::Findings;
 use super::world::{Route, account_key};
-use super::{Context, End, generated, vault};
+use super::{Context, End, deletion, generated, vault};
 use crate::api::names::KEY_FINALIZER;
 use crate::api::{Account, DeletionPolicy, KeyStatus, Problem};
 use crate::keys::PublicKey;
-use crate::plan::{Desired, Goal, Outcome, Wish};
+use crate::plan::{Desired, Freshness, Goal, Outcome, Wish};
 
 /// Time for the watch to catch up with whatever made our copy stale.
 const STALE_PAUSE: Duration = Duration::from_millis(50);
@@ -36,6 +36,7 @@ pub struct Pass<'a> {
     pub(super) last_write: Option<Instant>,
     pub(super) last_removed: Option<i64>,
     pub(super) routes: Vec<Arc<Route>>,
+    pub(super) open_lists: Vec<OwnedRwLockReadGuard<()>>,
     pub(super) notices: Vec<Notice>,
     pub(super) writing: Option<RwLockReadGuard<'a, ()>>,
 }
@@ -58,10 +59,12 @@ pub async fn run(context: &Arc<Context>, id: &KeyId, class: Class) -> End {
         last_write: None,
         last_removed: None,
         routes: Vec::new(),
+        open_lists: Vec::new(),
         notices: Vec::new(),
         writing: None,
     };
     let result = pass.run().await;
+    pass.open_lists.clear();
     let resource = Resource::Key(id.kind);
     for notice in std::mem::take(&mut pass.notices) {
         Box::pin(context.publish(resource, (&id.name, &pass.meta), notice)).await;
@@ -94,7 +97,7 @@ impl Pass<'_> {
         }
         let mut findings = Findings::default();
         let result = if is_deleted {
-            Box::pin(self.release(&mut progress)).await
+            Box::pin(deletion::release(self, &mut progress)).await
         } else {
             Box::pin(self.place(&mut progress, &mut findings)).await
         };
@@ -131,32 +134,17 @@ impl Pass<'_> {
     }
 
     /// The key is absent if the resource generates it.
-    async fn observe(&self, findings: &mut Findings) -> Result<(Option<PublicKey>, Account), Problem> {
+    pub(super) async fn observe(&self, findings: &mut Findings) -> Result<(Option<PublicKey>, Account), Problem> {
         self.check_spec()?;
         let key = match self.resource.declaration.generation() {
             Some(_) => None,
             None => Some(Box::pin(self.declared_key()).await?),
         };
         findings.key = key.clone();
-        let account = Box::pin(self.account()).await?;
+        let freshness = if self.resource.is_ready() { Freshness::Routine } else { Freshness::Recent };
+        let account = Box::pin(self.account(freshness)).await?;
         findings.account = Some(account.clone());
         Ok((key, account))
-    }
-
-    async fn release(&mut self, progress: &mut Progress) -> Result<Outcome, Abort> {
-        let policy = self.resource.declaration.deletion;
-        let needs_gitlab = policy != DeletionPolicy::Orphan && !progress.ledger.keys.is_empty();
-        let via = if needs_gitlab { self.own_account().await.map(Box::new) } else { None };
-        let current = self.status.fingerprint.clone().filter(|_| self.status.key_id.is_some());
-        let outcome = progress.pursue(self, &self.wish(Goal::Release { policy, via, current })).await?;
-        if progress.ledger.keys.is_empty() {
-            match policy {
-                DeletionPolicy::Orphan => vault::orphan_all(self).await?,
-                _ => vault::discard_all(self).await?,
-            }
-            self.set_finalizer(false).await?;
-        }
-        Ok(outcome)
     }
 
     pub(super) fn wish(&self, goal: Goal) -> Wish {

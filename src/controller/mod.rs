@@ -6,6 +6,7 @@ mod cluster;
 mod conditions;
 mod connection;
 mod connection_pass;
+mod deletion;
 mod events;
 mod gauges;
 mod generated;

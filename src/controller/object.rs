@@ -102,7 +102,7 @@ impl Meta {
             requests: Requests {
                 reconcile: request(RECONCILE_ANNOTATION),
                 rotate: request(ROTATE_ANNOTATION),
-                abandon: abandon.map(|fingerprint| fingerprint.trim().into()).collect(),
+                abandon: abandon.map(|handle| handle.trim().into()).collect(),
             },
         }
     }

@@ -22,6 +22,20 @@ impl Pass<'_> {
 
     /// The key of a resource that does not generate one.
     pub(super) async fn declared_key(&self) -> Result<PublicKey, Problem> {
+        let key = self.read_key().await;
+        if !matches!(self.resource.declaration.source, Source::Inline(_)) {
+            let fingerprint = key.as_ref().ok().map(|key| key.fingerprint.as_str().into());
+            self.context.store.lock().retag(&self.resource.id, |entry| {
+                // A change that came during this pass is still unread.
+                if entry.noticed == self.noticed {
+                    (entry.declared, entry.has_new_source) = (fingerprint, false);
+                }
+            });
+        }
+        key
+    }
+
+    async fn read_key(&self) -> Result<PublicKey, Problem> {
         let (context, id) = (self.context, &self.resource.id);
         let (place, bytes, origin) = match &self.resource.declaration.source {
             Source::Inline(text) => ("spec.key".into(), text.as_bytes().to_vec(), Origin::Inline),
@@ -43,16 +57,12 @@ impl Pass<'_> {
                 return Err(Problem::new(Reason::InvalidSpec, "The spec declares no key."));
             }
         };
-        let key = PublicKey::read(id.kind, &bytes, origin);
-        let key = key.map_err(|error| Problem::new(Reason::InvalidKey, format!("{place} cannot be used: {error}.")))?;
-        if origin == Origin::Stored {
-            context.store.lock().declare(&self.resource, &key.fingerprint);
-        }
-        Ok(key)
+        PublicKey::read(id.kind, &bytes, origin)
+            .map_err(|error| Problem::new(Reason::InvalidKey, format!("{place} cannot be used: {error}.")))
     }
 
     /// The account, once it is clear that this namespace and this token may write to it.
-    pub(super) async fn account(&self) -> Result<Account, Problem> {
+    pub(super) async fn account(&self, freshness: Freshness) -> Result<Account, Problem> {
         let declaration = &self.resource.declaration;
         let (reference, selector) = (&declaration.connection, &declaration.user);
         let found = self.context.find_connection(&self.resource.id.name, reference)?;
@@ -77,10 +87,8 @@ impl Pass<'_> {
         if self.resource.asks_for_check() {
             access.session.client().pacer.resume();
         }
-        // A key is given to a name's present holder, not to whoever had it an interval ago.
-        let freshness = if self.resource.is_ready() { Freshness::Routine } else { Freshness::Recent };
         let age = (self.not_before(freshness), self.keep_caches());
-        let user = match access.session.resolve(selector, age, self.urgency(Freshness::Routine)).await {
+        let user = match access.session.resolve(selector, age, self.urgency(freshness)).await {
             Ok(user) => user,
             Err(error)
                 if error.failure == Failure::UserNotFound
@@ -99,6 +107,27 @@ impl Pass<'_> {
         let account = access.account(reference, user.as_ref());
         access.check_may_write(&account).await?;
         Ok(account)
+    }
+
+    /// A key is given to an account as it is now, not as it was when a pass that expected no work looked it up.
+    pub(super) async fn check_may_add(&self, account: &Account) -> Result<(), Problem> {
+        if self.resource.is_ready() && !self.account(Freshness::Recent).await?.is(account) {
+            return Err(Problem::new(Reason::UserChanged, "The spec has just come to mean another user. Set userID."));
+        }
+        // Putting a key back is an add too, and may be to another account than the spec's.
+        let name = &self.resource.id.name;
+        let (connection, _) = self.context.find_connection(name, &account.connection_ref)?;
+        if self
+            .context
+            .store
+            .lock()
+            .allowance(&connection, &name.namespace)
+            .is_none_or(|allowance| allowance.still_covers(account))
+        {
+            return Ok(());
+        }
+        let message = format!("{} no longer grants this account to this namespace.", account.connection_ref);
+        Err(Problem::new(Reason::NotGranted, message))
     }
 
     /// The connection's own account as far as can be told without GitLab, for a resource that is being deleted.

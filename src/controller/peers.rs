@@ -48,7 +48,8 @@ impl Context {
     /// Renaming a manifest creates one resource and deletes another, and the new one must get its turn first.
     fn must_wait_for_heirs(&self, own: &KeyResource, fingerprint: &str) -> bool {
         let store = &mut *self.store.lock();
-        let since = store.remember(own, |entry| entry.waiting_since).flatten();
+        let take = |entry: &mut KeyEntry| entry.waiting_since.extract_if(.., |(of, _)| of == fingerprint).next();
+        let since = store.remember(own, take).flatten().map(|(_, since)| since);
         let waited = since.map_or(Duration::ZERO, |since| since.elapsed());
         let candidates =
             store.tagged(&Tag::Fingerprint(fingerprint.into())).chain(store.tagged(&Tag::Unread(own.id.kind)));
@@ -62,19 +63,25 @@ impl Context {
                 .filter(|(heir, _)| heir.verdict().is_some())
                 .for_each(|(heir, _)| self.wake(store, heir, Class::Prompt));
         }
-        store.remember(own, |entry| {
-            entry.waiting_since = (!heirs.is_empty()).then(|| since.unwrap_or_else(Instant::now))
-        });
+        if !heirs.is_empty() {
+            store.remember(own, |entry| {
+                entry.waiting_since.push((fingerprint.into(), since.unwrap_or_else(Instant::now)))
+            });
+        }
         heirs.iter().any(|(_, patience)| waited < *patience)
     }
 }
 
 fn patience(own: &KeyResource, entry: &KeyEntry, fingerprint: &str) -> Option<Duration> {
     let other = &entry.resource;
-    if other.id == own.id || other.meta.deleted.is_some() || other.declaration.suspend || other.is_stalled() {
+    if other.id == own.id
+        || other.meta.deleted.is_some()
+        || other.declaration.suspend
+        || (other.is_stalled() && !entry.has_new_source)
+    {
         return None;
     }
-    let is_on_its_way = other.reason().is_none_or(Reason::is_passing);
+    let is_on_its_way = entry.has_new_source || other.reason().is_none_or(Reason::is_passing);
     match entry.declared.as_deref() {
         Some(declared) if declared != fingerprint => None,
         Some(_) if is_on_its_way && other.id.name.namespace == own.id.name.namespace => Some(PATIENCE_AT_HOME),
@@ -85,11 +92,11 @@ fn patience(own: &KeyResource, entry: &KeyEntry, fingerprint: &str) -> Option<Du
 
 fn peer(store: &Store, own: &KeyResource, other: &KeyResource, fingerprint: &str) -> Peer {
     let is_neighbour = other.id.name.namespace == own.id.name.namespace;
-    let is_granted = |record: &&KeyRecord| {
+    let has_lost_access = !is_neighbour && matches!(other.reason(), Some(Reason::Unauthorized | Reason::Forbidden));
+    let may_claim = |record: &&KeyRecord| {
         let connection = store.connections.get(&other.id.name.connection(&record.account.connection_ref));
         let allowance = connection.and_then(|(connection, _)| store.allowance(connection, &other.id.name.namespace));
-        allowance
-            .is_none_or(|allowance| record.account.username.as_ref().is_some_and(|name| allowance.covers(name, false)))
+        allowance.map_or(!has_lost_access, |allowance| allowance.still_covers(&record.account))
     };
     // Another namespace can point a connection at a server of its own, and have it report any id.
     let as_trusted = |record: &KeyRecord| {
@@ -103,7 +110,7 @@ fn peer(store: &Store, own: &KeyResource, other: &KeyResource, fingerprint: &str
             .records()
             .iter()
             .filter(|r| r.fingerprint == fingerprint)
-            .filter(is_granted)
+            .filter(may_claim)
             .map(as_trusted)
             .collect(),
     }

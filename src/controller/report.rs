@@ -11,11 +11,12 @@ use super::events::Notice;
 use super::key_pass::Pass;
 use super::queue::{Class, Item};
 use super::{End, retry};
-use crate::api::time::{EXPIRY_WARNING, after, before, until};
+use crate::api::time::{EXPIRY_WARNING, after, before, until, whole_seconds};
 use crate::api::{Account, Condition, KeyRecord, KeyStatus, MAX_EMAILS, Problem, Reason};
 use crate::keys::PublicKey;
 use crate::plan::Outcome;
 
+const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(5);
 /// So that a timer which fires on time finds that its moment has passed.
 const MARGIN: Duration = Duration::from_millis(5);
 
@@ -52,14 +53,14 @@ impl Pass<'_> {
 
     pub(super) async fn report(&mut self, progress: Progress, findings: Findings) -> Result<End, Abort> {
         let now = Timestamp::now();
-        let mut status = self.describe(progress, &findings);
+        let mut status = self.describe(&progress, &findings);
         let waiting = (findings.outcome.placed.is_none()).then(|| {
             Problem::new(Reason::Progressing, "Waiting to be sure that no key is left behind or still wanted.")
         });
         let problem = findings.outcome.problem.clone().or(waiting);
 
         let keeps_verdict =
-            problem.as_ref().is_some_and(|problem| self.says_nothing_new(problem, &status, &findings, now));
+            problem.as_ref().is_some_and(|problem| self.says_nothing_new(problem, &progress, &findings));
         if !keeps_verdict {
             let success =
                 format!("The key is on {}.", findings.account.as_ref().map(Account::describe).unwrap_or_default());
@@ -93,8 +94,12 @@ impl Pass<'_> {
     }
 
     /// The fields that describe the key: the desired one if it is in place, or else the one that still is.
-    fn describe(&self, progress: Progress, findings: &Findings) -> KeyStatus {
-        let mut status = KeyStatus { ledger: progress.ledger, ..self.status.clone() };
+    fn describe(&self, progress: &Progress, findings: &Findings) -> KeyStatus {
+        let mut status = KeyStatus { ledger: progress.ledger.clone(), ..self.status.clone() };
+        // Otherwise a retired key could come to pass for the one to revoke.
+        if self.meta.deleted.is_some() {
+            return status;
+        }
         let in_place = || status.ledger.keys.iter().rev().filter(|record| record.is_in_place());
         let is_reported = |record: &&KeyRecord| record.key_id == status.key_id;
         let is_desired =
@@ -120,7 +125,7 @@ impl Pass<'_> {
         status.username = account.and_then(|account| account.username.clone());
         status.fingerprint = record.as_ref().map(|r| &r.fingerprint).or(key.map(|key| &key.fingerprint)).cloned();
         (status.key_id, status.created_at) =
-            record.map(|record| (record.key_id, record.created_at)).unwrap_or_default();
+            record.map(|record| (record.key_id, record.created_at.map(whole_seconds))).unwrap_or_default();
         if let Some(generated) = &findings.generated {
             (status.public_key, status.renewal_time) = generated.clone();
         }
@@ -128,7 +133,7 @@ impl Pass<'_> {
     }
 
     /// A key that is in place stays `Ready` through a passing failure to check it.
-    fn says_nothing_new(&self, problem: &Problem, status: &KeyStatus, findings: &Findings, now: Timestamp) -> bool {
+    fn says_nothing_new(&self, problem: &Problem, progress: &Progress, findings: &Findings) -> bool {
         if !problem.reason.is_passing()
             || problem.stalled
             || self.meta.deleted.is_some()
@@ -143,9 +148,10 @@ impl Pass<'_> {
             findings.is_about(record)
                 && record.is_in_place()
                 && record.spec_digest.is_some()
-                && record.key_id == status.key_id
+                && !progress.observed.is_gone(record)
         };
-        status.ledger.keys.iter().any(is_intact) && status.expires_at.is_none_or(|expiry| expiry > now)
+        progress.ledger.keys.iter().any(is_intact)
+            && self.status.expires_at.is_none_or(|expiry| expiry > progress.started)
     }
 
     fn news(
@@ -197,9 +203,13 @@ impl Pass<'_> {
             let due = self.listed_at.unwrap_or(self.began) + self.resource.declaration.interval + MARGIN;
             End { outcome: outcome(None), again: Some((due.saturating_duration_since(Instant::now()), Class::Sweep)) }
         });
+        // The next pass would also repeat whatever has just failed.
+        let wake_at = ended
+            .wake_at
+            .map(|time| if ended.problem.is_some() { time.max(after(now, PAUSE_AFTER_FAILURE)) } else { time });
         let expiry = self.status.expires_at;
         let moments = [expiry, expiry.map(|expiry| before(expiry, EXPIRY_WARNING)), self.status.renewal_time];
-        let next = moments.into_iter().flatten().filter(|moment| *moment > now).chain(ended.wake_at).min();
+        let next = moments.into_iter().flatten().filter(|moment| *moment > now).chain(wake_at).min();
         if let Some(wait) = next.map(|moment| until(Timestamp::now(), moment).saturating_add(MARGIN))
             && end.again.is_some_and(|(planned, _)| wait < planned)
         {

@@ -35,9 +35,11 @@ pub struct KeyEntry {
     pub noticed: Instant,
     /// The fingerprint that the spec declares, where status does not already say.
     pub declared: Option<Box<str>>,
+    /// Its Secret or ConfigMap has changed since it was read.
+    pub has_new_source: bool,
     pub failures: u32,
-    /// Since when a removal has waited for other resources to claim the key.
-    pub waiting_since: Option<Instant>,
+    /// Since when the removal of each fingerprint has waited for other resources to claim it.
+    pub waiting_since: Vec<(String, Instant)>,
     pub key_job: Option<Arc<KeyJob>>,
 }
 
@@ -100,7 +102,8 @@ impl KeyEntry {
             Source::Inline(_) | Source::Invalid => {}
         }
         let is_key_from = matches!(declaration.source, Source::Secret(_) | Source::ConfigMap(_));
-        if is_key_from && self.declared.is_none() && resource.reason().is_none_or(|reason| reason.is_passing()) {
+        let is_unsettled = self.has_new_source || resource.reason().is_none_or(|reason| reason.is_passing());
+        if is_key_from && self.declared.is_none() && is_unsettled {
             tags.push(Tag::Unread(resource.id.kind));
         }
         tags
@@ -121,17 +124,12 @@ impl Store {
         self.keys.get_mut(&resource.id).filter(|entry| entry.resource.meta.uid == resource.meta.uid).map(edit)
     }
 
-    pub fn declare(&mut self, resource: &KeyResource, fingerprint: &str) {
-        let retagged = self.remember(resource, |entry| {
-            let is_news = entry.declared.as_deref() != Some(fingerprint);
-            (is_news && entry.resource.meta.generation == resource.meta.generation).then(|| {
-                let old = entry.tags();
-                entry.declared = Some(fingerprint.into());
-                (old, entry.tags())
-            })
-        });
-        if let Some((old, new)) = retagged.flatten() {
-            self.keys_by_tag.retag(&resource.id, &old, &new);
+    /// For an edit that may change what the entry is found by.
+    pub fn retag(&mut self, id: &KeyId, edit: impl FnOnce(&mut KeyEntry)) {
+        if let Some(entry) = self.keys.get_mut(id) {
+            let old = entry.tags();
+            edit(entry);
+            self.keys_by_tag.retag(id, &old, &entry.tags());
         }
     }
 

@@ -69,6 +69,10 @@ impl Vault {
             );
             return Err(Abort::Failed(Problem::new(Reason::SecretConflict, message)));
         }
+        if target.as_ref().is_some_and(|target| target.metadata.deletion_timestamp.is_some()) {
+            let message = format!("Waiting for the Secret {} to go; a finalizer holds it.", generation.secret_name);
+            return Err(Abort::Failed(Problem::new(Reason::Progressing, message)));
+        }
         let mut names = indexed_names(pass);
         names.retain(|name| *name != generation.secret_name && *name != staging_name(id));
         let former = read_owned(pass, names).await?;
@@ -153,6 +157,7 @@ fn render(id: &KeyId, mut secret: Secret, key: &StoredKey, layout: SecretLayout,
         .chain(template.string_data.iter().map(|(entry, text)| (entry.as_str(), text.as_str())))
         .collect();
     let owned = Owned {
+        secret: secret.name_any(),
         labels: labels.keys().cloned().collect(),
         annotations: template.annotations.keys().cloned().collect(),
         entries: entries.iter().map(|(entry, _)| (*entry).into()).collect(),
@@ -214,7 +219,9 @@ fn indexed_names(pass: &Pass<'_>) -> Vec<String> {
 
 async fn read_owned(pass: &Pass<'_>, names: Vec<String>) -> Result<Vec<Secret>, Abort> {
     let is_live = |secret: &Secret| {
-        !secret.annotations().contains_key(ORPHANED_ANNOTATION) && secret.metadata.deletion_timestamp.is_none()
+        !secret.annotations().contains_key(ORPHANED_ANNOTATION)
+            && secret.metadata.deletion_timestamp.is_none()
+            && state_of(secret).owned.secret == secret.name_any()
     };
     let mut secrets = Vec::new();
     for name in names {

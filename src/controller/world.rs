@@ -114,6 +114,7 @@ impl World for Pass<'_> {
     }
 
     async fn look(&mut self, look: &Look) -> Result<Option<Arc<RegisteredKey>>, Problem> {
+        self.open_lists.clear();
         let route = self.route(&look.account).await?;
         match self.find(&route, look).await {
             // A user's keys go with the user.
@@ -131,8 +132,9 @@ impl World for Pass<'_> {
     }
 
     async fn prepare(&mut self, add_to: Option<&Account>, remove_from: Option<&Account>) -> Result<(), Problem> {
+        self.open_lists.clear();
         if let Some(account) = add_to {
-            self.check_still_granted(account)?;
+            Box::pin(self.check_may_add(account)).await?;
         }
         let mut routes = Vec::new();
         for account in [remove_from, add_to].into_iter().flatten() {
@@ -143,6 +145,12 @@ impl World for Pass<'_> {
         }
         if self.writing.is_none() {
             self.writing = Some(self.context.writing.read().await);
+        }
+        // In one order for everyone, so that two moves cannot wait for each other.
+        routes.sort_by_key(|route| Arc::as_ptr(&route.list));
+        routes.dedup_by_key(|route| Arc::as_ptr(&route.list));
+        for route in routes {
+            self.open_lists.push(route.list.open_for_writing().await);
         }
         Ok(())
     }
@@ -156,6 +164,7 @@ impl World for Pass<'_> {
         let route = self.prepared(account)?;
         let result = route.list.add(route.target(), fingerprint, draft).await;
         (self.last_write, self.last_removed) = (Some(Instant::now()), None);
+        self.open_lists.clear();
         result
     }
 
@@ -171,22 +180,5 @@ impl World for Pass<'_> {
 
     fn announce(&mut self, change: Change, account: &Account, fingerprint: &str) {
         self.notices.push(Notice::of_change(change, account, fingerprint));
-    }
-}
-
-impl Pass<'_> {
-    /// Putting a key back is an add too, and may come long after the grant was checked.
-    fn check_still_granted(&self, account: &Account) -> Result<(), Problem> {
-        let name = &self.resource.id.name;
-        let (connection, _) = self.context.find_connection(name, &account.connection_ref)?;
-        let allowance = self.context.store.lock().allowance(&connection, &name.namespace);
-        if allowance.is_none_or(|allowance| account.username.as_ref().is_some_and(|user| allowance.covers(user, false)))
-        {
-            return Ok(());
-        }
-        Err(Problem::new(
-            Reason::NotGranted,
-            format!("{} no longer grants this account to this namespace.", account.connection_ref),
-        ))
     }
 }

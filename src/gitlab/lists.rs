@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use parking_lot::Mutex;
-use tokio::sync::RwLock;
+use tokio::sync::{OwnedRwLockReadGuard, RwLock};
 
 use super::{Client, Error, Holder, Urgency};
 use crate::keys::{Draft, Kind, RegisteredKey};
@@ -14,7 +14,7 @@ use crate::keys::{Draft, Kind, RegisteredKey};
 pub struct KeyList {
     /// Listing excludes every other request. So a list can never be older than a write that it
     /// overwrites, and our own deletes cannot shift its pages.
-    gate: RwLock<()>,
+    gate: Arc<RwLock<()>>,
     snapshot: Mutex<Snapshot>,
 }
 
@@ -72,13 +72,18 @@ impl KeyList {
         Ok(key.map(|key| self.remember(key)))
     }
 
+    /// To be held over [`Self::add`] and [`Self::remove`], and over both when one follows the other, so that no
+    /// list comes between them. It must be dropped before the next read.
+    pub async fn open_for_writing(&self) -> OwnedRwLockReadGuard<()> {
+        self.gate.clone().read_owned().await
+    }
+
     pub async fn add(
         &self,
         (client, kind, holder): (&Client, Kind, Holder),
         fingerprint: &str,
         draft: &Draft,
     ) -> Result<Arc<RegisteredKey>, Error> {
-        let _shared = self.gate.read().await;
         let key = client.add_key(kind, holder, draft).await?;
         if key.key.fingerprint != fingerprint {
             return Err(Error::not_gitlab("it holds another key than the one that was sent"));
@@ -92,7 +97,6 @@ impl KeyList {
         (id, fingerprint): (i64, &str),
         revoke: bool,
     ) -> Result<(), Error> {
-        let _shared = self.gate.read().await;
         let result = client.remove_key(kind, holder, id, revoke).await;
         // A key wrongly taken for gone costs a second look; one wrongly taken for present is lost.
         if result.as_ref().err().is_none_or(Error::is_uncertain) {

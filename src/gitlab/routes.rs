@@ -89,6 +89,10 @@ impl Client {
             for item in items {
                 let key = registered_key(kind, item)?;
                 keys.insert(key.id, key);
+                // Verifying a page of large keys takes long enough to cost us the lease.
+                if kind == Kind::Gpg {
+                    tokio::task::yield_now().await;
+                }
             }
 
             let header = |name| reply.headers.get(name).and_then(|value| value.to_str().ok());
@@ -206,16 +210,18 @@ fn user(json: &Value) -> Result<User, Error> {
 
 fn registered_key(kind: Kind, json: &Value) -> Result<RegisteredKey, Error> {
     let text = |name: &str| json[name].as_str().map(|text| text.chars().take(255).collect());
-    let time =
-        |name: &str| json[name].as_str()?.parse().ok().filter(|time| *time >= Timestamp::UNIX_EPOCH).map(whole_seconds);
+    let time = |name: &str| json[name].as_str()?.parse().ok().filter(|time| *time >= Timestamp::UNIX_EPOCH);
     Ok(RegisteredKey {
         id: json["id"].as_i64().ok_or_else(|| Error::not_gitlab("a key has no id"))?,
         key: RegisteredKey::read_text(kind, json["key"].as_str().unwrap_or_default()),
         title: text("title"),
         usage: text("usage_type"),
         // People write 9999-12-31 for "never", which is past what we can hold.
-        expires_at: json["expires_at"].is_string().then(|| time("expires_at").map_or(LATEST, |time| time.min(LATEST))),
+        expires_at: json["expires_at"]
+            .is_string()
+            .then(|| time("expires_at").map_or(LATEST, |time| whole_seconds(time).min(LATEST))),
+        // To the millisecond, since it helps to tell one instance from another.
         created_at: time("created_at"),
-        last_used_at: time("last_used_at"),
+        last_used_at: time("last_used_at").map(whole_seconds),
     })
 }

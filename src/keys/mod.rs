@@ -89,6 +89,8 @@ impl PublicKey {
         let key = Self::parse(kind, bytes, origin)?;
         match &key.certificate {
             Some(certificate) if certificate.revoked => Err(KeyError::Revoked),
+            // Armor adds a third, and we must be able to read the key back from GitLab.
+            _ if key.text.len() > kind.size_limit() => Err(KeyError::TooLarge { kib: kind.size_limit() / 1024 }),
             _ => Ok(key),
         }
     }

@@ -2,7 +2,7 @@
 
 use jiff::Timestamp;
 
-use crate::api::{Account, KeyRecord, Ledger, MAX_OPEN_ADDS, RecordState};
+use crate::api::{Account, KeyRecord, Ledger, MAX_OPEN_ADDS, RecordState, names::digest};
 use crate::keys::RegisteredKey;
 
 impl Ledger {
@@ -43,6 +43,11 @@ impl Ledger {
 impl KeyRecord {
     pub(crate) fn is(&self, account: &Account, fingerprint: &str) -> bool {
         self.fingerprint == fingerprint && self.account.is(account)
+    }
+
+    /// Names this one placing of the key, so that an annotation left behind can never mean a later one.
+    pub(crate) fn handle(&self) -> String {
+        digest([&self.fingerprint, &self.account.url, &format!("{:?} {:?}", self.account.user_id, self.key_id)])
     }
 
     /// Whether the key was in GitLab, and ours, when we last looked.

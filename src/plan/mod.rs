@@ -38,7 +38,7 @@ pub struct Wish {
     pub goal: Goal,
     /// Fingerprints that stay on the account until the given time, though they are not the desired one.
     pub retain: Vec<(String, Timestamp)>,
-    /// Fingerprints that a person has asked us to stop trying to remove.
+    /// The handles of records that a person has asked us to stop trying to remove.
     pub abandon: Vec<String>,
 }
 

@@ -60,6 +60,8 @@ pub struct Observed {
     sightings: Vec<(Look, Sighting)>,
     peers: Vec<(String, bool, Peers)>,
     failures: Vec<(Write, Account, String, Problem)>,
+    /// The ids that our own adds were given.
+    pub added: Vec<i64>,
 }
 
 impl Look {
@@ -100,6 +102,12 @@ impl Observed {
     /// For when there is worse to tell than why those writes failed.
     pub fn restate_failures(&mut self, write: Write, problem: &Problem) {
         self.failures.iter_mut().filter(|failure| failure.0 == write).for_each(|failure| failure.3 = problem.clone());
+    }
+
+    pub fn is_gone(&self, record: &KeyRecord) -> bool {
+        let is_proof =
+            |look: &Look| look.is_for(&record.account, &record.fingerprint) && look.freshness == Freshness::Current;
+        self.sightings.iter().any(|(look, sighting)| is_proof(look) && *sighting == Ok(None))
     }
 
     /// The key as last seen, if it was there.

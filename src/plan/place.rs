@@ -92,17 +92,18 @@ impl Planner<'_> {
                 && record.state != RecordState::Removing
                 && !record.account.is(&desired.account)
         };
-        let Some(KeyRecord { account: old, fingerprint, .. }) = self.ledger.keys.iter().find(was_meant) else {
+        let Some(old) = self.ledger.keys.iter().find(was_meant) else {
             return Ok(());
         };
-        let message = match (old.user_id, desired.account.user_id) {
+        let message = match (old.account.user_id, desired.account.user_id) {
             (Some(old), Some(new)) => format!(
                 "The spec is unchanged, but it now means user id {new} and the key belongs to user id {old}. \
                  Nothing was changed. Restore the token, or set userID to the account that should have the key."
             ),
             _ => format!(
                 "The token has changed, may not read who owns it, and does not see the key. Restore the token, or \
-                 set the annotation {ABANDON_ANNOTATION} to {fingerprint} to add the key to the new token's account."
+                 set the annotation {ABANDON_ANNOTATION} to {} to add the key to the new token's account.",
+                old.handle()
             ),
         };
         Err(Problem::new(Reason::UserChanged, message).into())
@@ -110,8 +111,8 @@ impl Planner<'_> {
 
     fn make_room<'r>(&self, others: impl Iterator<Item = &'r KeyRecord>) -> Result<Outcome, Stop> {
         let message = format!(
-            "{MAX_RECORDS} earlier keys, in status.keys, have yet to leave GitLab. Wait for them, or list \
-             fingerprints to give up on in the annotation {ABANDON_ANNOTATION}."
+            "{MAX_RECORDS} earlier keys, in status.keys, have yet to leave GitLab. Wait for their overlap \
+             to end, or go back to a key that works and mend what keeps them there."
         );
         let mut outcome = Outcome::from(Problem::new(Reason::DeleteFailed, message));
         let spare = others.filter(|record| record.state == RecordState::Removing || record.key_id.is_none());

@@ -43,7 +43,7 @@ impl Planner<'_> {
     }
 
     pub(super) fn abandon<'r>(&self, records: impl IntoIterator<Item = &'r KeyRecord>) -> Result<(), Stop> {
-        let named = records.into_iter().find(|record| self.wish.abandon.contains(&record.fingerprint));
+        let named = records.into_iter().find(|record| self.wish.abandon.contains(&record.handle()));
         named.map_or(Ok(()), |record| Err(abandon_step(record).into()))
     }
 
@@ -77,6 +77,11 @@ impl Planner<'_> {
         if let Some(key) = self.observed.look_now(record)? {
             self.ensure(|ledger| ledger.edit(account, fingerprint, |record| record.confirm(&key)))?;
             self.observed.check_untried(Write::Remove, account, fingerprint)?;
+            // An old list is no proof that the successor is there. If it is not, planning takes another turn.
+            if let Goal::Place(desired) = &self.wish.goal {
+                let key_id = self.ledger.find(&desired.account, desired.fingerprint()).and_then(|own| own.key_id);
+                self.observed.look(Look::current(&desired.account, desired.fingerprint(), key_id))?;
+            }
             let removal =
                 Removal { account: account.clone(), fingerprint: fingerprint.clone(), key_id: key.id, revoke };
             return Err(Step::Remove(removal).into());
@@ -122,7 +127,7 @@ impl Planner<'_> {
                     ledger.edit(&record.account, &record.fingerprint, |record| {
                         // Only an account that the connection was checked for may carry a claim.
                         if !alias.is(via) {
-                            record.state = RecordState::Removing;
+                            (record.state, record.rollback) = (RecordState::Removing, None);
                         }
                         record.account = alias;
                     });
@@ -143,7 +148,12 @@ impl Planner<'_> {
             return Ok(None);
         }
         match self.observed.look(Look::current(&alias, &record.fingerprint, record.key_id)) {
-            Ok(key) => Ok(key.is_some_and(|key| record.is_same_row(Some(key.id), key.created_at)).then_some(alias)),
+            Ok(Some(key))
+                if record.is_same_row(Some(key.id), key.created_at) && !self.observed.added.contains(&key.id) =>
+            {
+                Ok(Some(alias))
+            }
+            Ok(_) => Ok(None),
             Err(Stop::Problem(problem)) if problem.stalled => Ok(None),
             Err(stop) => Err(stop),
         }
@@ -152,7 +162,7 @@ impl Planner<'_> {
     fn still_live(&self, record: &KeyRecord, cause: Problem) -> Problem {
         let way_out = match self.wish.goal {
             Goal::Release { .. } => "set deletionPolicy to Orphan".into(),
-            _ => format!("set the annotation {ABANDON_ANNOTATION} to its fingerprint"),
+            _ => format!("set the annotation {ABANDON_ANNOTATION} to {}", record.handle()),
         };
         let message = format!(
             "The key {} {} still live on {} at {}. {} To let go of the key and leave it there, {way_out}.",

@@ -36,6 +36,8 @@ pub struct Retiring {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Owned {
+    /// The Secret's name. Someone's copy under another name has all our marks, and is not ours.
+    pub secret: String,
     pub labels: Vec<String>,
     pub annotations: Vec<String>,
     pub entries: Vec<String>,
@@ -80,7 +82,7 @@ mod tests {
     /// As a released operator stores it.
     const STORED: &str = r#"{"recipe":"ed25519","durationSeconds":7776000,"expiresAt":"2027-04-01T00:00:00Z",
         "rotationRequest":"a","retiring":[{"fingerprint":"old","since":"2027-01-01T00:00:00Z"}],
-        "owned":{"labels":[],"annotations":[],"entries":["identity"]}}"#;
+        "owned":{"secret":"s","labels":[],"annotations":[],"entries":["identity"]}}"#;
 
     fn generation(mut fields: Value) -> Generation {
         fields["secretName"] = json!("s");

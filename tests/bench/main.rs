@@ -1,1 +1,46 @@
-fn main() {}
+//! `make bench`: the release binary against its targets. Arguments pick parts by name.
+
+#[allow(dead_code, unused_imports, reason = "the tests use the rest")]
+#[path = "../harness/mod.rs"]
+mod harness;
+#[allow(dead_code, unused_imports, reason = "the tests use the rest")]
+#[path = "../simulator/mod.rs"]
+mod simulator;
+
+mod ansible;
+mod fleet;
+mod latency;
+mod memory;
+mod scale;
+mod table;
+mod throughput;
+
+use std::process::ExitCode;
+
+use table::Table;
+
+type Part = (&'static str, fn(&mut Table));
+
+const PARTS: [Part; 4] = [
+    ("throughput", throughput::measure),
+    ("scale", scale::measure),
+    ("secrets", memory::secrets),
+    ("churn", memory::churn),
+];
+const OPTIONAL: Part = ("ansible", ansible::compare);
+
+fn main() -> ExitCode {
+    let wanted: Vec<String> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
+    let named = PARTS.into_iter().chain([OPTIONAL]).filter(|(name, _)| wanted.iter().any(|word| word == name));
+    let parts: Vec<Part> = if wanted.is_empty() { PARTS.into() } else { named.collect() };
+    if parts.len() < wanted.len() {
+        eprintln!("The parts are throughput, scale, secrets, churn and ansible.");
+        return ExitCode::FAILURE;
+    }
+    let mut table = Table::default();
+    for (name, measure) in parts {
+        eprintln!("== {name}");
+        measure(&mut table);
+    }
+    table.finish()
+}

@@ -1,1 +1,73 @@
-fn main() {}
+//! The built binary, against a real control plane and the GitLab simulator.
+
+#[path = "../harness/mod.rs"]
+mod harness;
+#[allow(dead_code, reason = "the benchmark and the simulator's own program use the rest")]
+#[path = "../simulator/mod.rs"]
+mod simulator;
+
+mod admission;
+mod connections;
+mod consumers;
+mod contract;
+mod crashes;
+mod deletion;
+mod export;
+mod faults;
+mod generated;
+mod grants;
+mod install;
+mod key_forms;
+mod manual;
+mod monitoring;
+mod moves;
+mod plan;
+mod process;
+mod requests;
+mod rivals;
+mod sync;
+mod validate;
+
+mod prelude {
+    pub use std::time::{Duration, Instant};
+
+    pub use serde_json::{Value, json};
+
+    pub use crate::harness::*;
+    pub use crate::simulator::*;
+
+    pub const BOTH: [KeyType; 2] = [KeyType::Ssh, KeyType::Gpg];
+    pub const NO_WRITES: [&str; 0] = [];
+
+    /// A time, to the second, as status writes it.
+    pub fn in_seconds(seconds: i64) -> String {
+        jiff::Timestamp::from_second(jiff::Timestamp::now().as_second() + seconds).unwrap().to_string()
+    }
+
+    pub fn in_days(days: i64) -> String {
+        in_seconds(days * 86_400)
+    }
+
+    #[track_caller]
+    pub fn assert_says(text: &str, part: &str) {
+        assert!(text.contains(part), "{part:?} is not in:\n{text}");
+    }
+
+    /// A fault for the first request that `is_it` picks.
+    pub fn once(is_it: impl Fn(&Request) -> bool + Send, fault: Fault) -> impl FnMut(&Request) -> Option<Fault> + Send {
+        let mut fault = Some(fault);
+        move |request| fault.take_if(|_| is_it(request))
+    }
+
+    pub fn is_add(request: &Request) -> bool {
+        request.method == "POST"
+    }
+
+    pub fn documents(manifests: &[Value]) -> String {
+        manifests.iter().map(|manifest| format!("---\n{manifest}\n")).collect()
+    }
+
+    pub fn utf16(text: &str) -> Vec<u8> {
+        format!("\u{FEFF}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect()
+    }
+}

@@ -32,6 +32,11 @@ impl AuditLog {
         Self { path, read: Mutex::default() }
     }
 
+    pub fn forget(&self) {
+        self.find(|_| false);
+        self.read.lock().1.clear();
+    }
+
     /// The requests of service accounts so far that `is_wanted` picks.
     pub fn find(&self, is_wanted: impl Fn(&Audited) -> bool) -> Vec<Audited> {
         let (offset, entries) = &mut *self.read.lock();

@@ -145,6 +145,10 @@ impl GitLab {
         self.keys.values()
     }
 
+    pub fn key_count(&self) -> usize {
+        self.keys.len()
+    }
+
     pub fn keys_of(&self, owner: i64, key_type: KeyType) -> impl Iterator<Item = &Key> {
         self.keys.range((owner, key_type, 0)..(owner, key_type, i64::MAX)).map(|(_, key)| key)
     }
@@ -188,6 +192,12 @@ impl GitLab {
     /// The first rule to return a fault decides what happens to a request.
     pub fn inject(&mut self, rule: impl FnMut(&Request) -> Option<Fault> + Send + 'static) {
         self.rules.push(Box::new(rule));
+    }
+
+    /// Sets the limit, and starts every count anew.
+    pub fn reset_read_limit(&mut self, per_minute: usize) {
+        self.settings.user_reads_per_minute = per_minute;
+        self.read_counts.clear();
     }
 
     pub fn heal(&mut self) {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use serde::Serialize;
 
-use crate::api::{Account, Ledger, Problem, Reason};
+use crate::api::{Account, DriftPolicy, Ledger, Problem, Reason};
 use crate::cli::manifests::{KeyManifest, Place};
 use crate::cli::remote::Remote;
 use crate::keys::{Kind, PublicKey, RegisteredKey};
@@ -172,7 +172,14 @@ impl Forecast {
 
     fn plan(&mut self, manifest: &KeyManifest, key: &PublicKey, held: Option<&Arc<RegisteredKey>>) {
         let name = manifest.place.name.as_deref().unwrap_or_default();
-        let desired = Desired::new(name, &manifest.declaration, key.clone(), Account::default());
+        let mut desired = Desired::new(name, &manifest.declaration, key.clone(), Account::default());
+        // Only the cluster knows whether a difference is an edit or drift, so the plan shows the worse.
+        let caveat = match std::mem::take(&mut desired.drift) {
+            DriftPolicy::Report => {
+                " With driftPolicy Report, this happens only if the resource exists and is being edited."
+            }
+            DriftPolicy::Repair => "",
+        };
         self.fields = held.map(|held| desired.differences(held)).unwrap_or_default();
         // A key under a title that this manifest would not have given it came from elsewhere.
         let is_foreign = desired.title.is_none() && held.is_some_and(|held| held.title != desired.default_title);
@@ -188,7 +195,7 @@ impl Forecast {
                 Step::Add(_) => {
                     self.interrupts_access = true;
                     let message = format!(
-                        "Differs in {}. Access is interrupted between the removal and the add.",
+                        "Differs in {}. Access is interrupted between the removal and the add.{caveat}",
                         self.fields.join(", ")
                     );
                     return self.say(Action::Replace, &message);

@@ -1,0 +1,103 @@
+//! Many keys, applied as people apply them.
+
+use std::time::{Duration, Instant};
+
+use futures::{StreamExt, stream};
+use parking_lot::Mutex;
+use serde_json::{Value, json};
+
+use crate::harness::*;
+use crate::simulator::{KeyType, http::RUNTIME};
+
+/// The operator's default.
+pub const CONCURRENCY: usize = 16;
+const KEYS_PER_ACCOUNT: usize = 20;
+/// Few enough that `kubectl` does not throttle itself.
+const OBJECTS_PER_KUBECTL: usize = 100;
+pub const LONG: Duration = Duration::from_secs(1800);
+
+pub struct Member {
+    pub name: String,
+    pub username: String,
+    pub user_id: i64,
+    pub key: TestKey,
+}
+
+pub struct Fleet {
+    pub members: Vec<Member>,
+    pub accounts: usize,
+}
+
+impl Fleet {
+    /// Each account gets ten keys of each kind.
+    pub fn new(bed: &Bed, size: usize) -> Self {
+        let accounts = size / KEYS_PER_ACCOUNT;
+        let members = (0..accounts).flat_map(|account| {
+            let username = format!("user-{account}");
+            let user_id = bed.gitlab.state().add_user(&username);
+            (0..KEYS_PER_ACCOUNT).map(move |n| Member {
+                name: format!("{username}-key-{n}"),
+                username: username.clone(),
+                user_id,
+                key: TestKey::new([KeyType::Ssh, KeyType::Gpg][n % 2]),
+            })
+        });
+        Self { members: members.collect(), accounts }
+    }
+
+    pub fn apply(&self, bed: &Bed) {
+        let spec = |member: &Member| json!({"username": member.username, "key": member.key.public});
+        apply_all(
+            bed,
+            self.members.iter().map(|member| manifest(member.key.kind(), &member.name, spec(member))).collect(),
+        );
+    }
+
+    pub fn for_each<'a, F: Future<Output = ()>>(&'a self, work: impl FnMut(&'a Member) -> F) {
+        RUNTIME.block_on(stream::iter(&self.members).for_each_concurrent(CONCURRENCY, work));
+    }
+
+    /// Starts an operator, and returns it with the seconds from its start until every key is ready.
+    pub fn sync(&self, bed: &Bed) -> (Operator, f64) {
+        let start = Instant::now();
+        let operator = bed.start();
+        self.wait_until_ready(bed, &operator);
+        (operator, start.elapsed().as_secs_f64())
+    }
+
+    pub fn wait_until_ready(&self, bed: &Bed, operator: &Operator) {
+        // A scrape costs the operator time, so the simulator is asked first.
+        let has_all = || bed.gitlab.state().key_count() >= self.members.len();
+        let are_ready = || operator.metric(&["gitlabkeys_keys{", "Synced"]) as usize >= self.members.len();
+        let start = Instant::now();
+        while !(has_all() && are_ready()) {
+            assert!(start.elapsed() < LONG, "the keys did not become ready");
+            std::thread::sleep(Duration::from_millis(20));
+        }
+    }
+}
+
+/// With `kubectl apply`, so that each object has managed fields and the last-applied annotation.
+pub fn apply_all(bed: &Bed, objects: Vec<Value>) {
+    let batches = Mutex::new(objects.chunks(OBJECTS_PER_KUBECTL));
+    let apply = |items: &[Value]| {
+        let list = json!({"apiVersion": "v1", "kind": "List", "items": items});
+        bed.kubectl(&["apply", "--validate=false", "-f", "-"], &list.to_string()).ok();
+    };
+    std::thread::scope(|scope| {
+        for _ in 0..3 {
+            scope.spawn(|| std::iter::from_fn(|| batches.lock().next()).for_each(apply));
+        }
+    });
+}
+
+/// A field of `/proc/PID/status`, in MiB.
+pub fn memory(operator: &Operator, field: &str) -> f64 {
+    let status = std::fs::read_to_string(format!("/proc/{}/status", operator.pid())).unwrap();
+    let line = status.lines().find(|line| line.starts_with(field)).unwrap();
+    line.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() / 1024.0
+}
+
+pub fn peak_memory(operator: &Operator) -> f64 {
+    memory(operator, "VmHWM")
+}

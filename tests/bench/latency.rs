@@ -1,0 +1,75 @@
+//! From apply to Ready, on an operator that holds 10,000 keys.
+
+use std::time::{Duration, Instant};
+
+use reqwest::Method;
+use serde_json::{Value, json};
+
+use crate::fleet::Fleet;
+use crate::harness::*;
+use crate::simulator::http::RUNTIME;
+use crate::table::Table;
+
+const IDLE_SAMPLES: usize = 300;
+/// Spread over more than a minute, so that they meet the sweep in two windows of the limit.
+const HELD_SAMPLES: usize = 35;
+const HELD_PAUSE: Duration = Duration::from_secs(2);
+
+/// Returns an operator on a connection without the read limit, like the one that it was given.
+pub fn measure(table: &mut Table, bed: &Bed, fleet: &Fleet, operator: Operator) -> Operator {
+    let idle = samples(bed, fleet, IDLE_SAMPLES, Duration::from_millis(20));
+    table.note("Apply to Ready when idle, median, ms", idle[IDLE_SAMPLES / 2]);
+    table.at_most("Apply to Ready when idle, p99, ms", idle[IDLE_SAMPLES * 99 / 100], 100.0);
+
+    drop(operator);
+    let set_limit = |per_minute| {
+        bed.gitlab.state().reset_read_limit(per_minute);
+        bed.edit(CONNECTION, "default", json!({"userReadsPerMinute": per_minute}));
+    };
+    set_limit(120);
+    let operator = bed.start();
+    let held = samples(bed, fleet, HELD_SAMPLES, HELD_PAUSE);
+    assert!(operator.metric(&["gitlabkeys_rate_limited_seconds_total"]) > 60.0, "the sweep was not held");
+    table.at_most("Apply to Ready while a sweep is held at 120 a minute, slowest, ms", held[HELD_SAMPLES - 1], 2000.0);
+    let refused = bed.gitlab.state().log.iter().filter(|entry| entry.status == 429).count();
+    table.at_most("Replies of 429 meanwhile", refused as f64, 0.0);
+
+    drop(operator);
+    set_limit(0);
+    bed.kubectl(&["delete", SSH, "--selector=sample", "--wait=false"], "").ok();
+    let operator = bed.start();
+    wait_until("the samples to go", || bed.gitlab.state().key_count() == fleet.members.len());
+    operator
+}
+
+/// Milliseconds from sending each new resource, for another account, until a watch shows it ready. Sorted.
+fn samples(bed: &Bed, fleet: &Fleet, count: usize, pause: Duration) -> Vec<f64> {
+    let (cluster, label) = (bed.cluster, unique("run"));
+    let url = format!("{}{}?watch=true&labelSelector=sample={label}", cluster.server, bed.path(SSH, ""));
+    RUNTIME.block_on(async {
+        let mut watch = cluster.http.get(url).bearer_auth(&cluster.admin_token).send().await.unwrap();
+        let (mut times, mut pending) = (Vec::new(), Vec::new());
+        for member in fleet.members.iter().rev().step_by(20).take(count) {
+            tokio::time::sleep(pause).await;
+            let mut object =
+                manifest(SSH, &unique("sample"), json!({"username": member.username, "key": TestKey::ssh().public}));
+            object["metadata"]["labels"] = json!({"sample": label});
+            let start = Instant::now();
+            assert_eq!(cluster.send(Method::POST, &bed.path(SSH, ""), "application/json", &object).await.0, 201);
+            loop {
+                let Some(end) = pending.iter().position(|byte| *byte == b'\n') else {
+                    pending.extend(watch.chunk().await.unwrap().unwrap());
+                    continue;
+                };
+                let event: Value = serde_json::from_slice(&pending.drain(..=end).collect::<Vec<u8>>()).unwrap();
+                if event["object"]["metadata"]["name"] == object["metadata"]["name"]
+                    && has_reason(&event["object"], "Synced")
+                {
+                    break times.push(start.elapsed().as_secs_f64() * 1000.0);
+                }
+            }
+        }
+        times.sort_by(f64::total_cmp);
+        times
+    })
+}

@@ -1,0 +1,107 @@
+//! Requests, writes, time and memory at 100, 1,000 and 10,000 keys.
+
+use std::time::{Duration, Instant};
+
+use reqwest::Method;
+use serde_json::json;
+
+use crate::fleet::{Fleet, LONG, peak_memory};
+use crate::harness::*;
+use crate::latency;
+use crate::simulator::ROOT_TOKEN;
+use crate::table::Table;
+
+/// About the token: its owner, its scopes, the version, and Admin Mode.
+const PER_CONNECTION: usize = 4;
+const SHORT_INTERVAL: Duration = Duration::from_secs(20);
+
+pub fn measure(table: &mut Table) {
+    let cluster = Cluster::start().installed();
+    let mut seconds_per_key = 0.0;
+    for (size, label, memory_target) in
+        [(100, "100", None), (1000, "1,000", Some(30.0)), (10_000, "10,000", Some(80.0))]
+    {
+        let bed = Bed::bare(&cluster).connected(ROOT_TOKEN);
+        let fleet = Fleet::new(&bed, size);
+        let (lists, sweep) = (2 * fleet.accounts, 3 * fleet.accounts + PER_CONNECTION);
+        let mut row = |measure: &str, value: usize, target: usize| {
+            table.at_most(&format!("{label} keys: {measure}"), value as f64, target as f64)
+        };
+        let key_writes = || {
+            cluster.audit.find(|e| {
+                e.namespace == bed.namespace
+                    && e.is_write()
+                    && (e.resource.starts_with("user") || e.resource == "events")
+            })
+        };
+
+        fleet.apply(&bed);
+        let (operator, seconds) = fleet.sync(&bed);
+        wait_for_passes(&operator, size);
+        let mut peak = peak_memory(&operator);
+        row("GitLab calls to add them", bed.requests().len(), size + 2 * lists);
+        row("Kubernetes writes to add them", key_writes().len(), 4 * size);
+
+        drop(operator);
+        let before = Counts::of(&bed);
+        let operator = bed.start();
+        wait_for_passes(&operator, size);
+        peak = peak.max(peak_memory(&operator));
+        let (calls, writes) = before.since(&bed);
+        row("GitLab calls after a restart", calls, sweep);
+        row("writes after a restart", writes, 0);
+
+        match memory_target {
+            Some(target) => table.at_most(&format!("{label} keys: peak memory, MiB"), peak, target),
+            None => table.note(&format!("{label} keys: peak memory, MiB"), peak),
+        }
+        table.note(&format!("{label} keys: seconds to add them"), seconds);
+        let earlier = std::mem::replace(&mut seconds_per_key, seconds / size as f64);
+        let operator = if size == 10_000 {
+            table.at_most("Time per key at 10,000, over that at 1,000", seconds_per_key / earlier, 1.3);
+            latency::measure(table, &bed, &fleet, operator)
+        } else {
+            operator
+        };
+        let (calls, writes) = at_rest(&bed, &fleet, &operator);
+        table.at_most(&format!("{label} keys: GitLab calls per interval at rest"), calls as f64, sweep as f64);
+        table.at_most(&format!("{label} keys: writes at rest"), writes as f64, 0.0);
+    }
+}
+
+fn wait_for_passes(operator: &Operator, count: usize) {
+    wait_within(LONG, || "a pass over every key".into(), || (operator.key_passes() >= count).then_some(()));
+}
+
+struct Counts {
+    calls: usize,
+    writes: usize,
+}
+
+impl Counts {
+    fn of(bed: &Bed) -> Self {
+        let calls = bed.gitlab.state().log.len();
+        Self { calls, writes: bed.writes().len() + bed.cluster_writes() }
+    }
+
+    fn since(&self, bed: &Bed) -> (usize, usize) {
+        let now = Self::of(bed);
+        (now.calls - self.calls, now.writes - self.writes)
+    }
+}
+
+/// Shortens every interval, lets that settle, and counts for the length of one.
+fn at_rest(bed: &Bed, fleet: &Fleet, operator: &Operator) -> (usize, usize) {
+    let patch = json!({"spec": {"interval": format!("{}s", SHORT_INTERVAL.as_secs())}});
+    fleet.for_each(async |member| {
+        let path = bed.path(member.key.kind(), &member.name);
+        assert_eq!(bed.cluster.send(Method::PATCH, &path, "application/merge-patch+json", &patch).await.0, 200);
+    });
+    fleet.wait_until_ready(bed, operator);
+    std::thread::sleep(SHORT_INTERVAL);
+    let (before, start) = (Counts::of(bed), Instant::now());
+    std::thread::sleep(SHORT_INTERVAL);
+    let calls =
+        bed.gitlab.state().log.iter().filter(|entry| (start..start + SHORT_INTERVAL).contains(&entry.at)).count();
+    (calls, before.since(bed).1)
+}

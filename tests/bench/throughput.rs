@@ -1,0 +1,73 @@
+//! The time for 1,000 new keys, beside that of a client that makes the same writes and does nothing else.
+
+use std::time::{Duration, Instant};
+
+use reqwest::Method;
+use serde_json::{Value, json};
+
+use crate::fleet::{Fleet, Member};
+use crate::harness::*;
+use crate::simulator::{KeyType, ROOT_TOKEN};
+use crate::table::Table;
+
+const KEYS: usize = 1000;
+
+pub fn measure(table: &mut Table) {
+    let cluster = Cluster::start().installed();
+    let prepare = |size, latency| {
+        let bed = Bed::bare(&cluster).connected(ROOT_TOKEN);
+        let fleet = Fleet::new(&bed, size);
+        fleet.apply(&bed);
+        bed.gitlab.state().settings.latency = Duration::from_millis(latency);
+        (bed, fleet)
+    };
+    // Warms the API server, and gives the bare client real statuses to write.
+    let (bed, fleet) = prepare(100, 0);
+    fleet.sync(&bed);
+    let statuses = [SSH, GPG].map(|kind| bed.list(kind)[0]["status"].clone());
+
+    for latency in [0, 50] {
+        let (bed, fleet) = prepare(KEYS, latency);
+        let (_, ours) = fleet.sync(&bed);
+        let (bed, fleet) = prepare(KEYS, latency);
+        let (http, start) = (plain_http(), Instant::now());
+        fleet.for_each(|member| write_bare(&bed, &http, member, &statuses[member.key.key_type as usize]));
+        let bare = start.elapsed().as_secs_f64();
+        table.note(&format!("1,000 new keys with {latency} ms a reply, seconds"), ours);
+        table.at_most(&format!("The same, over a bare client's {bare:.1} s"), ours / bare, 1.5);
+    }
+}
+
+async fn write_bare(bed: &Bed<'_>, http: &reqwest::Client, member: &Member, status: &Value) {
+    let send = async |method, path: &str, media, body: Value| {
+        let request = bed.cluster.http.request(method, format!("{}{path}", bed.cluster.server));
+        let request =
+            request.bearer_auth(&bed.cluster.operator_token).header("content-type", media).body(body.to_string());
+        request.send().await.unwrap().error_for_status().unwrap().bytes().await.unwrap();
+    };
+    let (path, merge) = (bed.path(member.key.kind(), &member.name), "application/merge-patch+json");
+    send(Method::PATCH, &path, merge, json!({"metadata": {"finalizers": ["gitlabkeys.dev/remove-key"]}})).await;
+    send(Method::PATCH, &format!("{path}/status"), merge, json!({"status": {"keys": status["keys"]}})).await;
+    let list = if member.key.key_type == KeyType::Ssh { "keys" } else { "gpg_keys" };
+    let add = http.post(format!("{}/api/v4/users/{}/{list}", bed.gitlab.url, member.user_id)).bearer_auth(ROOT_TOKEN);
+    add.json(&json!({"key": member.key.public, "title": member.name}))
+        .send()
+        .await
+        .unwrap()
+        .error_for_status()
+        .unwrap();
+    send(Method::PATCH, &format!("{path}/status"), merge, json!({"status": status})).await;
+    let event = json!({
+        "metadata": {"name": member.name},
+        "regarding": {"kind": member.key.kind(), "namespace": bed.namespace, "name": member.name},
+        "type": "Normal", "action": "Reconcile", "reason": "KeyAdded", "note": member.key.fingerprint,
+        "eventTime": format!("{:.6}", jiff::Timestamp::now()), "reportingController": "example.com/bare", "reportingInstance": "bare",
+    });
+    send(
+        Method::POST,
+        &format!("/apis/events.k8s.io/v1/namespaces/{}/events", bed.namespace),
+        "application/json",
+        event,
+    )
+    .await;
+}

@@ -1,0 +1,155 @@
+//! What the operator relies on GitLab to do. This runs against the simulator always, and also against a real
+//! instance when `GITLAB_TEST_URL` and `GITLAB_TEST_TOKEN` are set. It adds keys to the token's own account.
+
+use reqwest::{Method, header::HeaderMap};
+
+use crate::prelude::*;
+
+struct Api {
+    url: String,
+    token: String,
+}
+
+impl Api {
+    fn call(&self, method: Method, path: &str, body: Value) -> (u16, Value, HeaderMap) {
+        let client = if self.url.starts_with("https:") { reqwest::Client::new() } else { plain_http() };
+        let request =
+            client.request(method, format!("{}/api/v4{path}", self.url.trim_end_matches('/'))).bearer_auth(&self.token);
+        let request = if body.is_null() { request } else { request.json(&body) };
+        http::RUNTIME.block_on(async {
+            let response = request.send().await.unwrap();
+            let (status, headers) = (response.status().as_u16(), response.headers().clone());
+            (status, response.json().await.unwrap_or_default(), headers)
+        })
+    }
+
+    fn answer(&self, method: Method, path: &str, body: Value) -> (u16, Value) {
+        let (status, body, _) = self.call(method, path, body);
+        (status, body)
+    }
+
+    fn get(&self, path: &str) -> (u16, Value) {
+        self.answer(Method::GET, path, Value::Null)
+    }
+
+    fn post(&self, path: &str, body: Value) -> (u16, Value) {
+        self.answer(Method::POST, path, body)
+    }
+
+    fn delete(&self, path: &str) -> u16 {
+        self.answer(Method::DELETE, path, json!({})).0
+    }
+}
+
+/// Runs `check` with each base under which the token may write its own account's keys.
+fn on_every_target(check: impl Fn(&Api, &str)) {
+    let simulator = Simulator::start();
+    let real = std::env::var("GITLAB_TEST_URL")
+        .ok()
+        .map(|url| (url, std::env::var("GITLAB_TEST_TOKEN").expect("GITLAB_TEST_TOKEN")));
+    let simulated = [ROOT_TOKEN, ALICE_TOKEN].map(|token| (simulator.url.clone(), token.to_owned()));
+    for (url, token) in simulated.into_iter().chain(real) {
+        let api = Api { url, token };
+        let (_, me) = api.get("/user");
+        let by_id = format!("/users/{}", me["id"]);
+        check(&api, "/user");
+        if me["is_admin"] == true {
+            check(&api, &by_id);
+        } else {
+            let refusal =
+                api.post(&format!("{by_id}/keys"), json!({"key": TestKey::ssh().public, "title": "contract"}));
+            assert_eq!(refusal, (403, json!({"message": "403 Forbidden"})));
+        }
+    }
+}
+
+#[test]
+fn an_ssh_key_is_rewritten_unique_and_deleted_once() {
+    on_every_target(|api, base| {
+        let (key, list, expiry) = (TestKey::ssh(), format!("{base}/keys"), in_days(2));
+        let body = json!({"key": key.public, "title": " contract ", "usage_type": "auth", "expires_at": expiry});
+        let (status, added) = api.post(&list, body.clone());
+        let (one, text) = (format!("{list}/{}", added["id"]), added["key"].as_str().unwrap());
+        assert_eq!((status, &added["title"], &added["usage_type"]), (201, &json!(" contract "), &json!("auth")));
+        assert!(text.starts_with(key.public.trim_end_matches("someone@laptop")) && !text.contains("someone@laptop"));
+        assert_eq!(added["expires_at"].as_str().unwrap().parse::<jiff::Timestamp>().ok(), expiry.parse().ok());
+        assert_eq!(api.get(&one), (200, added));
+        assert_eq!(
+            api.post(&list, body),
+            (400, json!({"message": {"fingerprint_sha256": ["has already been taken"]}}))
+        );
+        assert_eq!((api.delete(&one), api.delete(&one)), (204, 404));
+        assert_eq!(api.get(&one), (404, json!({"message": "404 Key Not Found"})));
+    });
+}
+
+#[test]
+fn bad_ssh_keys_are_refused_by_field() {
+    on_every_target(|api, base| {
+        let post = |body| api.post(&format!("{base}/keys"), body);
+        assert_eq!(post(json!({"key": TestKey::ssh().public})), (400, json!({"error": "title is missing"})));
+        let (status, refusal) =
+            post(json!({"key": TestKey::ssh().public, "title": "contract", "expires_at": "2020-01-01"}));
+        assert_eq!((status, &refusal["message"]["key"]), (400, &json!(["has expired"])));
+        let (_, refusal) = post(json!({"key": "ssh-ed25519 AAAA", "title": "contract"}));
+        assert!(refusal["message"]["key"].is_array() && refusal["message"]["fingerprint_sha256"].is_array());
+    });
+}
+
+#[test]
+fn a_gpg_key_is_kept_as_sent_unique_and_can_be_revoked() {
+    on_every_target(|api, base| {
+        let (key, list) = (TestKey::new(KeyType::Gpg), format!("{base}/gpg_keys"));
+        let post = |text: &str| api.post(&list, json!({"key": text}));
+        let (status, added) = post(&key.public);
+        assert_eq!((status, &added["key"]), (201, &json!(key.public.trim())));
+        assert_eq!(post(&key.public), (400, json!({"message": {"key": ["has already been taken"]}})));
+        assert_eq!(
+            post(&key.public.replace('\n', "\r\n")).1["message"]["fingerprint"],
+            json!(["has already been taken"])
+        );
+        assert_eq!(post(&format!("text\n{}", key.public)).0, 400);
+        let one = format!("{list}/{}", added["id"]);
+        assert_eq!(api.post(&format!("{one}/revoke"), json!({})).0, 202);
+        assert_eq!(api.get(&one), (404, json!({"message": "404 GPG Key Not Found"})));
+        assert_eq!(api.delete(&format!("{list}/{}", post(&key.public).1["id"])), 204);
+    });
+}
+
+#[test]
+fn lists_are_paged_in_order_of_id() {
+    on_every_target(|api, base| {
+        let list = format!("{base}/keys");
+        let add = |_| {
+            api.post(&list, json!({"key": TestKey::ssh().public, "title": "contract", "expires_at": in_days(2)})).1["id"].clone()
+        };
+        let added: Vec<Value> = (0..3).map(add).collect();
+        let (mut listed, mut page) = (Vec::new(), "1".to_owned());
+        while !page.is_empty() {
+            let (_, items, headers) = api.call(Method::GET, &format!("{list}?per_page=2&page={page}"), Value::Null);
+            assert!(items.as_array().unwrap().len() <= 2);
+            listed.extend(items.as_array().unwrap().iter().map(|key| key["id"].clone()));
+            page = headers["x-next-page"].to_str().unwrap().into();
+        }
+        added.iter().for_each(|id| assert_eq!(api.delete(&format!("{list}/{id}")), 204));
+        assert!(listed.ends_with(&added));
+        assert_eq!(api.call(Method::GET, &format!("{list}?per_page=500"), Value::Null).2["x-per-page"], "100");
+    });
+}
+
+#[test]
+fn users_routes_and_tokens_that_do_not_exist_are_told_apart() {
+    on_every_target(|api, _| {
+        let (_, me) = api.get("/user");
+        assert_eq!(
+            api.get(&format!("/users?username={}", me["username"].as_str().unwrap().to_uppercase())).1[0]["id"],
+            me["id"]
+        );
+        assert_eq!(api.get("/users?username=no-such-user-3f9a1c"), (200, json!([])));
+        assert_eq!(api.get("/users/2000000000/keys"), (404, json!({"message": "404 User Not Found"})));
+        assert_eq!(api.get("/no-such-route"), (404, json!({"error": "404 Not Found"})));
+        assert_eq!(api.get("/keys/0").0, if me["is_admin"] == true { 404 } else { 403 });
+        let stranger = Api { url: api.url.clone(), token: "no-such-token".into() };
+        assert_eq!(stranger.get(&format!("/users/{}/keys", me["id"])), (401, json!({"message": "401 Unauthorized"})));
+    });
+}

@@ -1,0 +1,244 @@
+//! A crash at every write. Each scenario is run cleanly, and then once for each of its writes to GitLab or
+//! Kubernetes, with the real process killed just before that write, and again just after it with the reply lost.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+use parking_lot::Mutex;
+
+use crate::prelude::*;
+
+/// Cases mostly wait: for processes, and for unanswered adds to settle.
+const CASES_AT_ONCE: usize = 8;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Scenario {
+    Create,
+    NewMaterial,
+    NewDetails,
+    Move,
+    HandOver,
+    Delete,
+    Generate,
+    Rotate,
+    Reformat,
+}
+
+/// What happens while the operator is down.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Meanwhile {
+    Nothing,
+    Edited,
+    Deleted,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Crash {
+    at_write: usize,
+    is_after: bool,
+    meanwhile: Meanwhile,
+}
+
+struct Keys {
+    first: TestKey,
+    /// `first` with a new user id, for GPG.
+    revised: TestKey,
+    second: TestKey,
+    edited: TestKey,
+    bystander: TestKey,
+}
+
+/// What GitLab ends with, with generated keys named by where they are, and how many adds it took.
+#[derive(Debug)]
+struct Ending {
+    held: Vec<(i64, String, String)>,
+    adds: usize,
+    writes: usize,
+}
+
+impl Scenario {
+    fn is_generated(self) -> bool {
+        matches!(self, Self::Generate | Self::Rotate | Self::Reformat)
+    }
+
+    fn prepare(self, bed: &Bed, keys: &Keys) {
+        match self {
+            Self::Create | Self::Generate => return,
+            Self::Rotate | Self::Reformat => generate(bed, keys, false),
+            _ => bed.declare("key", &keys.first, json!({})),
+        }
+        let _operator = bed.start();
+        bed.ready(keys.first.kind(), "key");
+        bed.ready(CONNECTION, "default");
+    }
+
+    fn begin(self, bed: &Bed, keys: &Keys) {
+        let kind = keys.first.kind();
+        match self {
+            Self::Create => bed.declare("key", &keys.first, json!({})),
+            Self::NewMaterial => bed.declare("key", &keys.second, json!({})),
+            Self::NewDetails if kind == SSH => bed.edit(kind, "key", json!({"title": "new"})),
+            Self::NewDetails => bed.declare("key", &keys.revised, json!({})),
+            Self::Move => bed.edit(kind, "key", json!({"username": "bob"})),
+            Self::HandOver => {
+                bed.declare("heir", &keys.first, json!({}));
+                bed.delete(kind, "key");
+            }
+            Self::Delete => bed.delete(kind, "key"),
+            Self::Generate => generate(bed, keys, false),
+            Self::Rotate => bed.annotate(kind, "key", "rotate-requested-at", "now"),
+            Self::Reformat => generate(bed, keys, true),
+        }
+    }
+
+    /// The resource that is left at the end.
+    fn survivor(self) -> Option<&'static str> {
+        (self != Self::Delete).then_some(if self == Self::HandOver { "heir" } else { "key" })
+    }
+}
+
+fn generate(bed: &Bed, keys: &Keys, is_for_flux: bool) {
+    let mut generate = json!({"secretName": "generated", "overlap": "0s", "format": is_for_flux.then_some("Flux")});
+    if keys.first.key_type == KeyType::Gpg {
+        generate = merged(generate, json!({"name": "Bot", "email": "bot@example.com"}));
+    }
+    bed.apply(keys.first.kind(), "key", json!({"username": "alice", "generate": merged(generate, json!({}))}));
+}
+
+/// Whether there is a Secret, and then the fingerprint under which GitLab holds its key.
+fn key_in_secret(bed: &Bed) -> Option<Option<String>> {
+    let public = ["ssh-publickey", "identity.pub", "public.asc"]
+        .iter()
+        .find_map(|entry| bed.secret_entry("generated", entry))?;
+    Some(bed.gitlab.state().keys().find(|key| key.text == public.trim()).map(|key| key.fingerprint.clone()))
+}
+
+fn is_settled(bed: &Bed, kind: &str, survivor: Option<&str>, is_rotating: bool) -> bool {
+    let resources = bed.list(kind);
+    let is_done = |object: &Value| {
+        let placed =
+            object["status"]["keys"].as_array().into_iter().flatten().filter(|record| record["keyID"].is_i64());
+        has_reason(object, "Synced") && placed.count() == 1 && !(is_rotating && object["status"]["keyID"] == 2)
+    };
+    resources.iter().map(|object| object["metadata"]["name"].as_str().unwrap()).eq(survivor)
+        && resources.iter().all(is_done)
+}
+
+fn play(scenario: Scenario, keys: &Keys, crash: Option<Crash>) -> Ending {
+    let (bed, proxy, kind) = (Bed::new(), Proxy::to(&SHARED), keys.first.kind());
+    bed.gitlab.state().plant(ALICE, &keys.bystander.public, "bystander");
+    scenario.prepare(&bed, keys);
+    scenario.begin(&bed, keys);
+    let adds_before = bed.mails();
+
+    type Killer = Box<dyn Fn() + Send>;
+    let (writes, killer, crashes) =
+        (Arc::new(AtomicUsize::new(0)), Arc::<Mutex<Option<Killer>>>::default(), Arc::new(AtomicUsize::new(0)));
+    let tripwire = || {
+        let (writes, killer, crashes) = (writes.clone(), killer.clone(), crashes.clone());
+        move |is_write: bool| {
+            let index = is_write.then(|| writes.fetch_add(1, SeqCst))?;
+            let (crash, killer, crashes) =
+                (crash.filter(|crash| crash.at_write == index)?, killer.clone(), crashes.clone());
+            let then = Box::new(move || {
+                killer.lock().iter().for_each(|kill| kill());
+                crashes.fetch_add(1, SeqCst);
+            });
+            Some(Fault::Cut { does_work: crash.is_after, then })
+        }
+    };
+    let (for_gitlab, for_cluster) = (tripwire(), tripwire());
+    bed.gitlab.state().inject(move |request| for_gitlab(request.is_write()));
+    proxy.inject(move |method, _| for_cluster(method != "GET"));
+
+    let (mut survivor, mut is_rotating) = (scenario.survivor(), scenario == Scenario::Rotate);
+    let mut operator = {
+        let mut killer = killer.lock();
+        let operator = bed.spawn(&proxy.login, &[]);
+        *killer = Some(Box::new(operator.killer()));
+        operator
+    };
+    wait_until("the end or the crash", || crashes.load(SeqCst) > 0 || is_settled(&bed, kind, survivor, is_rotating));
+    if let Some(crash) = crash {
+        // The last writes are events, which may come after the end.
+        drop(operator);
+        bed.gitlab.state().heal();
+        assert_ne!(key_in_secret(&bed), Some(None), "the key in the Secret does not work");
+        match (crash.meanwhile, survivor) {
+            (Meanwhile::Edited, Some(name)) => {
+                bed.edit(kind, name, json!({"key": keys.edited.public, "generate": null}));
+                is_rotating = false;
+            }
+            (Meanwhile::Deleted, Some(name)) => {
+                bed.delete(kind, name);
+                survivor = None;
+            }
+            _ => {}
+        }
+        operator = bed.start();
+        wait_until("the recovery", || is_settled(&bed, kind, survivor, is_rotating));
+    }
+    let has_secret = scenario.is_generated() && crash.is_none_or(|crash| crash.meanwhile == Meanwhile::Nothing);
+    wait_until("no stray Secret", || bed.names("Secret") == ["default", "generated"][..1 + usize::from(has_secret)]);
+    wait_until("the pass to end", || operator.key_passes() > 0 || survivor.is_none());
+
+    let in_secret = key_in_secret(&bed).flatten();
+    let name = |key: &Key| {
+        if Some(&key.fingerprint) == in_secret.as_ref() { "in the Secret".into() } else { key.text.clone() }
+    };
+    let held = bed.gitlab.state().keys().map(|key| (key.owner, name(key), key.title.clone())).collect();
+    Ending { held, adds: bed.mails() - adds_before, writes: writes.load(SeqCst) }
+}
+
+fn crash_at_every_write(scenario: Scenario, key_type: KeyType) {
+    let (first, revised) = match (scenario, key_type) {
+        (Scenario::NewDetails, KeyType::Gpg) => {
+            let keyring = Keyring::with_key("ed25519", "never");
+            (keyring.export(), keyring.edit("--quick-add-uid", &["other@example.com"]))
+        }
+        _ => (TestKey::new(key_type), TestKey::new(key_type)),
+    };
+    let [second, edited, bystander] = [(); 3].map(|()| TestKey::new(key_type));
+    let keys = Keys { first, revised, second, edited, bystander };
+    let clean = play(scenario, &keys, None);
+    assert!(clean.writes >= 3 && clean.held.len() == 1 + scenario.survivor().iter().count(), "{clean:?}");
+
+    let variants = [Meanwhile::Nothing, Meanwhile::Edited, Meanwhile::Deleted];
+    let variants = &variants[..if scenario == Scenario::Delete { 1 } else { 3 }];
+    let crash = |at_write, meanwhile| [false, true].map(|is_after| Crash { at_write, is_after, meanwhile });
+    let pending: Vec<Crash> =
+        variants.iter().flat_map(|m| (0..clean.writes).flat_map(|at_write| crash(at_write, *m))).collect();
+    let pending = Mutex::new(pending);
+    let check = |crash: Crash| {
+        let Ending { held, adds, .. } = play(scenario, &keys, Some(crash));
+        let context = format!("{crash:?} ended with {held:?} after {adds} adds");
+        match crash.meanwhile {
+            Meanwhile::Nothing => assert!(held == clean.held && adds == clean.adds, "{context}"),
+            Meanwhile::Edited => {
+                let is_edited = |(_, text, _): &(i64, String, String)| keys.edited.public.trim().starts_with(text);
+                assert!(
+                    held.len() == 2 && held[0] == clean.held[0] && is_edited(&held[1]) && adds <= clean.adds + 1,
+                    "{context}"
+                );
+            }
+            Meanwhile::Deleted => assert!(held == clean.held[..1] && adds <= clean.adds, "{context}"),
+        }
+    };
+    std::thread::scope(|scope| {
+        for _ in 0..CASES_AT_ONCE {
+            scope.spawn(|| std::iter::from_fn(|| pending.lock().pop()).for_each(check));
+        }
+    });
+}
+
+/// One test, so that the scenarios take turns rather than starve the other tests.
+#[test]
+fn a_crash_at_any_write_loses_leaks_and_duplicates_nothing() {
+    use Scenario::*;
+    for scenario in [Create, NewMaterial, NewDetails, Move, HandOver, Delete, Generate, Rotate, Reformat] {
+        for key_type in BOTH.into_iter().filter(|key_type| scenario != Reformat || *key_type == KeyType::Ssh) {
+            eprintln!("{scenario:?}, {key_type:?}");
+            crash_at_every_write(scenario, key_type);
+        }
+    }
+}

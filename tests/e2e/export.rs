@@ -1,0 +1,100 @@
+//! The `export` command.
+
+use crate::prelude::*;
+
+fn export(gitlab: &Simulator, token: &str, flags: &[&str]) -> Ran {
+    run(program().args(["export", "--url", &gitlab.url]).args(flags).env("GITLAB_TOKEN", token), "")
+}
+
+#[test]
+fn an_exported_account_is_adopted_with_no_write() {
+    let bed = Bed::new();
+    let long = "é".repeat(255);
+    let titles = [
+        "2024",
+        "no",
+        "null",
+        "a: b # c",
+        " padded ",
+        "\"quoted\\",
+        "line\nbreak\t\u{85}\u{2028}",
+        "😀",
+        "---",
+        "same",
+        "same",
+        &long,
+    ];
+    bed.gitlab.state().settings.zone_hours = 9;
+    for (n, title) in titles.iter().cycle().take(104).enumerate() {
+        let key = TestKey::ssh();
+        bed.gitlab.state().plant(ALICE, &key.public, title);
+        bed.gitlab.state().tamper(&key.fingerprint, |key| {
+            key.usage = ["auth", "signing", "auth_and_signing"][n % 3].into();
+            key.expires_at = ["2099-01-01T10:11:12.345Z", "9999-12-30T21:00:00Z", "never"][n % 5 % 3].parse().ok();
+        });
+    }
+    let [expired, unreadable] = [(); 2].map(|()| TestKey::ssh());
+    for key in [&expired, &unreadable, &TestKey::new(KeyType::Gpg), &Keyring::with_key("rsa2048", "1y").export()] {
+        bed.gitlab.state().plant(ALICE, &key.public, "title");
+    }
+    bed.gitlab.state().tamper(&expired.fingerprint, |key| key.expires_at = "2020-01-01T00:00:00Z".parse().ok());
+    bed.gitlab.state().tamper(&unreadable.fingerprint, |key| key.text = "?".into());
+
+    let flags = [
+        "--user",
+        "@Alice",
+        "--user",
+        "alice",
+        "--user",
+        "bob",
+        "--namespace",
+        &bed.namespace,
+        "--connection",
+        "default",
+        "--deletion-policy",
+        "Orphan",
+    ];
+    let ran = export(&bed.gitlab, "", &flags);
+    for warning in ["it expired at 2020", "it cannot be read", "Exported 106 keys."] {
+        assert_says(&ran.stderr, warning);
+    }
+    let text = ran.ok();
+    assert_eq!(export(&bed.gitlab, ROOT_TOKEN, &flags).ok(), text);
+    run(program().args(["validate", "-"]), &text).ok();
+
+    let _operator = bed.start();
+    bed.cluster.kubectl(&["apply", "-f", "-"], &text).ok();
+    bed.wait_all(SSH, 104, "Synced");
+    bed.wait_all(GPG, 2, "Synced");
+    assert!(
+        bed.list(SSH).iter().all(|key| key["spec"]["deletionPolicy"] == "Orphan"
+            && titles.iter().any(|title| key["spec"]["title"] == *title))
+    );
+    assert_eq!(bed.writes(), NO_WRITES);
+}
+
+#[test]
+fn a_private_ca_is_used_and_a_rate_limit_waited_out() {
+    let (gitlab, authority, folder) = (Simulator::start(), super::connections::Authority::new(), scratch());
+    let (https, ca_file) = (gitlab.also(Some(authority.server(false))), folder.path().join("ca.pem"));
+    std::fs::write(&ca_file, authority.pem()).unwrap();
+    gitlab.state().plant(ALICE, &TestKey::ssh().public, "laptop");
+    assert_says(&export(&https, ALICE_TOKEN, &[]).stderr, "UnknownIssuer");
+    gitlab.state().inject(once(Request::is_list, Fault::Reply(Reply::text(429, "Retry later").with("retry-after", 1))));
+    let ran = export(&https, ALICE_TOKEN, &["--ca-file", ca_file.to_str().unwrap()]);
+    assert_says(&ran.stderr, "waiting 1 s");
+    assert_says(&ran.ok(), "name: \"alice-laptop-");
+}
+
+#[test]
+fn a_failure_prints_no_partial_export() {
+    let gitlab = Simulator::start();
+    gitlab.state().plant(ALICE, &TestKey::ssh().public, "laptop");
+    for (flags, cause) in
+        [(&["--user", "alice", "--user", "nobody"][..], "no user of that name"), (&[], "GITLAB_TOKEN")]
+    {
+        let ran = export(&gitlab, "", flags);
+        assert_eq!((ran.code, &*ran.stdout), (Some(1), ""));
+        assert_says(&ran.stderr, cause);
+    }
+}

@@ -1,0 +1,140 @@
+//! Lending one token to many namespaces.
+
+use crate::prelude::*;
+
+const CLUSTER_CONNECTION: &str = "ClusterGitLabConnection";
+
+/// An operator for the whole cluster, kept to this test's resources by a label.
+struct Lender {
+    home: Bed<'static>,
+    operator: Operator,
+}
+
+impl Lender {
+    fn new() -> Self {
+        let home = Bed::bare(&SHARED);
+        home.set_secret("admin", &[("token", ROOT_TOKEN.as_bytes())]);
+        let selector = format!("lender={}", home.namespace);
+        let operator =
+            Operator::spawn(&Login::to(home.cluster), |command| command.args(["--label-selector", &selector]))
+                .watching();
+        Self { home, operator }
+    }
+
+    fn grant(&self, grants: Value) {
+        let token = json!({"namespace": self.home.namespace, "name": "admin"});
+        self.home.apply(
+            CLUSTER_CONNECTION,
+            &self.home.namespace,
+            json!({"url": self.home.gitlab.url, "tokenSecretRef": token, "grants": grants}),
+        );
+    }
+
+    fn declare(&self, team: &Bed, name: &str, key: &TestKey, extra: Value) {
+        let reference = json!({"kind": CLUSTER_CONNECTION, "name": self.home.namespace});
+        let mut object = manifest(SSH, name, merged(json!({"connectionRef": reference, "key": key.public}), extra));
+        object["metadata"]["labels"] = json!({"lender": self.home.namespace});
+        team.cluster.apply(&team.path(SSH, name), &object);
+    }
+}
+
+#[test]
+fn a_grant_is_checked_against_the_account_that_gitlab_resolves() {
+    let lender = Lender::new();
+    let team = lender.home.neighbour();
+    let [service, admin] = ["svc-a-ci", "svc-a-admin"].map(|name| team.gitlab.state().add_user(name));
+    team.gitlab.state().user(admin).is_admin = true;
+    lender.grant(json!([{"namespaces": [team.namespace], "usernames": ["Alice", "svc-a-*", "r*"]}]));
+    for (spec, reason) in [
+        (json!({"username": "@ALICE"}), "Synced"),
+        (json!({"userID": service}), "Synced"),
+        (json!({"username": "Bob"}), "NotGranted"),
+        (json!({"userID": BOB}), "NotGranted"),
+        (json!({"userID": 999}), "NotGranted"),
+        (json!({}), "NotGranted"),
+        (json!({"username": "root"}), "NotGranted"),
+        (json!({"username": "svc-a-admin"}), "NotGranted"),
+        (json!({"userID": admin}), "NotGranted"),
+    ] {
+        let name = unique("key");
+        lender.declare(&team, &name, &TestKey::ssh(), spec);
+        team.reason(SSH, &name, reason);
+    }
+    assert_eq!(team.mails(), 2);
+    lender.grant(json!([{"namespaces": [team.namespace], "usernames": ["alice", "svc-a-*", "svc-a-admin"]}]));
+    team.wait_all(SSH, 4, "Synced");
+    assert_eq!(lender.home.ready(CLUSTER_CONNECTION, &lender.home.namespace)["status"]["username"], "root");
+}
+
+#[test]
+fn a_withdrawn_grant_stops_changes_but_not_removal() {
+    let (lender, key) = (Lender::new(), TestKey::ssh());
+    let team = lender.home.neighbour();
+    let label = |value: Value| {
+        team.cluster.patch(&team.path("Namespace", &team.namespace), &json!({"metadata": {"labels": {"team": value}}}))
+    };
+    lender.grant(json!([{"namespaceSelector": {"matchLabels": {"team": team.namespace}}, "usernames": ["alice"]}]));
+    lender.declare(&team, "key", &key, json!({"username": "alice"}));
+    team.reason(SSH, "key", "NotGranted");
+    label(json!(team.namespace));
+    team.ready(SSH, "key");
+    label(Value::Null);
+    team.reason(SSH, "key", "NotGranted");
+
+    lender.declare(&team, "key", &TestKey::ssh(), json!({"username": "alice"}));
+    team.reason(SSH, "key", "NotGranted");
+    assert_eq!(team.fingerprints(), [key.fingerprint]);
+    team.delete("Namespace", &team.namespace);
+    team.wait_gone("Namespace", &team.namespace);
+    assert_eq!(team.writes(), ["POST 201", "DELETE 204"]);
+    lender.home.remove(CLUSTER_CONNECTION, &lender.home.namespace);
+}
+
+#[test]
+fn a_namespace_without_a_grant_learns_nothing_and_blocks_nobody() {
+    let (lender, key) = (Lender::new(), TestKey::ssh());
+    let (former, team, for_alice) = (lender.home.neighbour(), lender.home.neighbour(), json!({"username": "alice"}));
+    lender.grant(json!([{"namespaces": [former.namespace, team.namespace], "usernames": ["alice"]}]));
+    lender.declare(&former, "key", &key, for_alice.clone());
+    former.ready(SSH, "key");
+    lender.declare(&team, "key", &key, for_alice);
+    assert!(!team.reason(SSH, "key", "Conflict")["status"].to_string().contains(&format!("{}/", former.namespace)));
+
+    lender.grant(json!([{"namespaces": [team.namespace], "usernames": ["alice"]}]));
+    team.ready(SSH, "key");
+    let requests = team.requests().len();
+    let messages = ["alice", "nobody"].map(|username| {
+        lender.declare(&former, username, &key, json!({"username": username}));
+        let denied = former.reason(SSH, username, "NotGranted");
+        assert!(["userID", "keyID", "keys"].iter().all(|field| denied["status"][field].is_null()));
+        message(&denied).replace(username, "")
+    });
+    assert_eq!((&messages[0], team.requests().len()), (&messages[1], requests));
+    former.remove(SSH, "key");
+    assert_eq!(team.writes(), ["POST 201"]);
+}
+
+#[test]
+fn a_namespaces_own_server_cannot_lay_claim_to_anothers_key() {
+    let (lender, key, mirror) = (Lender::new(), TestKey::ssh(), Simulator::start());
+    let (outsider, team) = (lender.home.neighbour(), lender.home.neighbour());
+    let planted = team.gitlab.state().plant(ALICE, &key.public, "by hand");
+    mirror.state().insert(planted);
+    outsider.connect("default", &mirror.url, ROOT_TOKEN, json!({}));
+    lender.declare(&outsider, "key", &key, json!({"username": "alice", "connectionRef": null}));
+    outsider.ready(SSH, "key");
+
+    lender.grant(json!([{"namespaces": [team.namespace], "usernames": ["alice"]}]));
+    lender.declare(&team, "key", &key, json!({"username": "alice"}));
+    team.ready(SSH, "key");
+    team.remove(SSH, "key");
+    assert_eq!(team.held(&key), None);
+    assert_says(&lender.operator.log(), "KeyRemoved");
+}
+
+#[test]
+fn an_operator_for_one_namespace_says_that_it_cannot_use_cluster_connections() {
+    let (bed, _operator) = Bed::running();
+    bed.declare("key", &TestKey::ssh(), json!({"connectionRef": {"kind": CLUSTER_CONNECTION}}));
+    assert_says(message(&bed.reason(SSH, "key", "ConnectionNotReady")), "--namespace");
+}

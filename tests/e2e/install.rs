@@ -1,0 +1,160 @@
+//! `deploy/`, with the real `kubectl` and `helm`.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::process::Command;
+
+use crate::prelude::*;
+
+const CHART: &str = "deploy/chart";
+
+fn objects(yaml: &str) -> BTreeMap<String, Value> {
+    let objects: Vec<Value> = serde_saphyr::from_multiple(yaml).unwrap();
+    objects
+        .into_iter()
+        .map(|object| (format!("{} {}", object["kind"], object["metadata"]["name"]).replace('"', ""), object))
+        .collect()
+}
+
+fn rendered(settings: &[&str]) -> Ran {
+    SHARED.helm(&[&["template", "gitlab-keys-operator", CHART, "--namespace", SYSTEM_NAMESPACE], settings].concat())
+}
+
+#[test]
+fn the_committed_crds_are_those_of_the_types() {
+    assert!(run(program().arg("crds"), "").ok() == super::manual::read("crds/gitlabkeys.dev.yaml"), "run `make crds`");
+    assert_eq!(fs::read_dir(root().join("crds")).unwrap().count(), 1);
+    assert_says(&SHARED.kubectl(&["explain", "usersshkey.spec.generate.overlap"], "").ok(), "previous key stays");
+}
+
+#[test]
+fn the_chart_and_the_kustomization_install_the_same() {
+    let mut kustomized = objects(&SHARED.kubectl(&["kustomize", "deploy/"], "").ok());
+    kustomized.remove(&format!("Namespace {SYSTEM_NAMESPACE}")).unwrap();
+    assert_eq!(objects(&rendered(&[]).ok()), kustomized);
+    let image = &kustomized["Deployment gitlab-keys-operator"]["spec"]["template"]["spec"]["containers"][0]["image"];
+    assert_eq!(*image, format!("gitlab-keys-operator:{}", env!("CARGO_PKG_VERSION")));
+}
+
+#[test]
+fn the_charts_options_render_and_mistakes_in_them_are_refused() {
+    let settings = "replicas=2,podDisruptionBudget.enabled=true,serviceMonitor.enabled=true,alerts.enabled=true,concurrency=4,\
+        proxy.httpsProxy=http://127.0.0.1:3128,labelSelector=shard=a,allowedURLs={https://a.test,https://b.test},nodeSelector.a=b";
+    let all = objects(&rendered(&["--set", settings]).ok());
+    for kind in ["PodDisruptionBudget", "ServiceMonitor", "PrometheusRule"] {
+        assert!(all.contains_key(&format!("{kind} gitlab-keys-operator")), "{kind}");
+    }
+    let deployment = all["Deployment gitlab-keys-operator"].to_string();
+    for part in [
+        "--allowed-urls=https://a.test,https://b.test",
+        "--label-selector=shard=a",
+        "--concurrency=4",
+        "HTTPS_PROXY",
+        "$(KUBERNETES_SERVICE_HOST)",
+    ] {
+        assert_says(&deployment, part);
+    }
+    assert_says(&rendered(&["--set", "replica=2"]).stderr, "replica");
+}
+
+#[test]
+fn the_pod_meets_the_restricted_profile() {
+    let template = &objects(&rendered(&[]).ok())["Deployment gitlab-keys-operator"]["spec"]["template"];
+    let mut pod = json!({"apiVersion": "v1", "kind": "Pod", "metadata": {"name": "trial"}, "spec": template["spec"]});
+    let create = |pod: &Value| {
+        SHARED.kubectl(&["create", "--dry-run=server", "-n", SYSTEM_NAMESPACE, "-f", "-"], &pod.to_string())
+    };
+    create(&pod).ok();
+    pod["spec"]["securityContext"] = json!({});
+    assert_says(&create(&pod).stderr, "violates PodSecurity");
+}
+
+#[test]
+fn viewers_may_read_and_not_even_editors_may_write() {
+    let bed = Bed::new();
+    bed.kubectl(&["create", "rolebinding", "editor", "--clusterrole=edit", "--user=someone"], "").ok();
+    let may = |verb: &str, what: &str| bed.kubectl(&["auth", "can-i", "--as=someone", verb, what], "").code == Some(0);
+    wait_until("the roles to be aggregated", || may("list", "usersshkeys"));
+    assert!(!may("create", "usersshkeys") && !may("create", "gitlabconnections"));
+    bed.kubectl(
+        &["create", "rolebinding", "keys", "--clusterrole=gitlab-keys-operator-edit-keys", "--user=someone"],
+        "",
+    )
+    .ok();
+    wait_until("the binding", || may("create", "usergpgkeys"));
+    assert_eq!(
+        bed.kubectl(&["auth", "can-i", "--as=someone", "patch", "usersshkeys", "--subresource=status"], "").code,
+        Some(1)
+    );
+}
+
+#[test]
+fn installing_upgrading_and_uninstalling_leave_keys_in_place() {
+    let cluster = Cluster::start();
+    cluster.install_crds();
+    let (bed, key) = (Bed::bare(&cluster).connected(ROOT_TOKEN), TestKey::ssh());
+    let helm = |words: &[&str]| cluster.helm(&[words, &["--namespace", &bed.namespace]].concat()).ok();
+    helm(&["install", "keys", CHART, "--set", "singleNamespace=true"]);
+    assert!(!cluster.kubectl(&["get", "clusterroles,clusterrolebindings"], "").ok().contains("gitlab-keys"));
+    let login = Login { token: cluster.token_of(&bed.namespace, "keys-gitlab-keys-operator"), ..Login::to(&cluster) };
+    let operator = bed.spawn(&login, &["--leader-elect"]).watching();
+    bed.place("key", &key, json!({}));
+    super::generated::generate(&bed, SSH, json!({}));
+    bed.ready(SSH, "bot");
+    drop(operator);
+
+    helm(&["upgrade", "keys", CHART, "--set", "replicas=2,podDisruptionBudget.enabled=true"]);
+    assert_says(&bed.kubectl(&["get", "deployment,poddisruptionbudget"], "").ok(), "0/2");
+    helm(&["uninstall", "keys"]);
+    for words in [["apply", "-k", "deploy/"], ["apply", "-k", "deploy/"], ["delete", "-k", "deploy/"]] {
+        cluster.kubectl(&words, "").ok();
+    }
+    assert!(has_reason(&bed.get(SSH, "key").unwrap(), "Synced") && bed.get("Secret", "bot").is_some());
+    assert_eq!(bed.fingerprints().len(), 2);
+}
+
+/// As near to the image in a pod as a machine without containers gets: a root that holds only the binary, its
+/// libraries, CA roots and the service account's files, with no kubeconfig and no privileges.
+#[test]
+fn the_in_cluster_configuration_works_in_a_bare_root() {
+    let (bed, jail) = (Bed::new(), scratch());
+    let place = |path: &str, contents: &[u8]| {
+        let target = jail.path().join(path.trim_start_matches('/'));
+        fs::create_dir_all(target.parent().unwrap()).unwrap();
+        fs::write(target, contents).unwrap();
+    };
+    let libraries = run(Command::new("ldd").arg(binary()), "").ok();
+    for library in libraries.split_whitespace().filter(|word| word.starts_with('/')) {
+        place(library, &fs::read(library).unwrap());
+    }
+    let authority = super::connections::Authority::new();
+    let https = bed.gitlab.also(Some(authority.server(false)));
+    bed.edit(CONNECTION, "default", json!({"url": https.url}));
+    place("/etc/ssl/certs/ca-certificates.crt", authority.pem().as_bytes());
+    place("/gitlab-keys-operator", &fs::read(binary()).unwrap());
+    let account = "/var/run/secrets/kubernetes.io/serviceaccount";
+    place(&format!("{account}/token"), bed.cluster.operator_token.as_bytes());
+    place(&format!("{account}/ca.crt"), &fs::read(bed.cluster.file("apiserver.crt")).unwrap());
+    place(&format!("{account}/namespace"), SYSTEM_NAMESPACE.as_bytes());
+    run(Command::new("chmod").args(["-R", "a+rx"]).arg(jail.path()), "").ok();
+
+    let is_root = run(Command::new("id").arg("-u"), "").ok().trim() == "0";
+    let enter: &[&str] =
+        if is_root { &["chroot", "--userspec=65532:65532"] } else { &["unshare", "--map-root-user", "chroot"] };
+    let (host, port) = bed.cluster.server.trim_start_matches("https://").split_once(':').unwrap();
+    let mut command = Command::new("/usr/bin/env");
+    command.env_clear().envs([
+        ("PATH", "/usr/sbin:/usr/bin:/sbin:/bin"),
+        ("KUBERNETES_SERVICE_HOST", host),
+        ("KUBERNETES_SERVICE_PORT", port),
+    ]);
+    command.args(enter).arg(jail.path()).args([
+        "/gitlab-keys-operator",
+        "run",
+        "--log-format=json",
+        "--namespace",
+        &bed.namespace,
+    ]);
+    let _operator = Operator::from_command(&mut command, scratch()).watching();
+    bed.place("key", &TestKey::ssh(), json!({}));
+}

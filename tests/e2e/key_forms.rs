@@ -1,0 +1,72 @@
+//! Keys from Secrets and ConfigMaps, and keys that cannot be used. The readers' own tests have every form.
+
+use crate::prelude::*;
+
+fn from_secret(name: &str) -> Value {
+    json!({"key": null, "interval": "1h", "keyFrom": {"secretKeyRef": {"name": name, "key": "value"}}})
+}
+
+#[test]
+fn a_source_may_come_last_and_its_changes_are_picked_up_by_watch() {
+    for key_type in BOTH {
+        let ((bed, _operator), first, second) = (Bed::running(), TestKey::new(key_type), TestKey::new(key_type));
+        bed.declare("key", &first, from_secret("source"));
+        assert_eq!(condition(&bed.reason(first.kind(), "key", "SourceNotFound"), "Reconciling")["status"], "True");
+        bed.set_secret("source", &[("value", first.private.as_bytes())]);
+        bed.ready(first.kind(), "key");
+        assert!(!bed.held(&first).unwrap().text.contains("PRIVATE"));
+        bed.set_secret("source", &[("value", &utf16(&second.public.replace('\n', "\r\n")))]);
+        bed.wait_for(first.kind(), "key", |object| object["status"]["fingerprint"] == second.fingerprint);
+        assert_eq!(bed.fingerprints(), [&*second.fingerprint]);
+
+        bed.delete("Secret", "source");
+        bed.reason(first.kind(), "key", "SourceNotFound");
+        assert_eq!(bed.fingerprints(), [second.fingerprint]);
+        bed.remove(first.kind(), "key");
+        assert!(bed.fingerprints().is_empty());
+    }
+}
+
+#[test]
+fn a_config_map_is_a_source_too() {
+    let (bed, _operator) = Bed::running();
+    let source =
+        json!({"key": null, "interval": "1h", "keyFrom": {"configMapKeyRef": {"name": "source", "key": "value"}}});
+    bed.declare("key", &TestKey::ssh(), source);
+    for key in [TestKey::ssh(), TestKey::ssh()] {
+        let config_map = json!({"apiVersion": "v1", "kind": "ConfigMap", "metadata": {"name": "source"}, "data": {"value": key.public}});
+        bed.cluster.apply(&bed.path("ConfigMap", "source"), &config_map);
+        bed.wait_for(SSH, "key", |object| {
+            object["status"]["fingerprint"] == key.fingerprint && has_reason(object, "Synced")
+        });
+    }
+}
+
+#[test]
+fn an_unusable_key_is_explained_and_the_working_one_stays() {
+    let ((bed, _operator), key) = (Bed::running(), TestKey::ssh());
+    bed.place("key", &key, json!({}));
+    for (text, cause) in [
+        (format!("no-pty {}", key.public), "authorized_keys options"),
+        (format!("{}\n{}", key.public, TestKey::ssh().public), "several keys"),
+        (TestKey::new(KeyType::Gpg).public, "UserGPGKey"),
+        (key.fingerprint.clone(), "fingerprint"),
+        ("~/.ssh/id_ed25519.pub".into(), "file path"),
+    ] {
+        bed.edit(SSH, "key", json!({"key": text}));
+        assert_says(message(&bed.reason(SSH, "key", "InvalidKey")), cause);
+    }
+    assert_eq!(bed.writes(), ["POST 201"]);
+}
+
+#[test]
+fn the_old_key_is_not_removed_on_the_word_of_an_old_list() {
+    let ((bed, _operator), old, new) = (Bed::running(), TestKey::ssh(), TestKey::ssh());
+    bed.gitlab.state().plant(ALICE, &new.public, "by hand");
+    bed.set_secret("source", &[("value", old.public.as_bytes())]);
+    bed.place("key", &old, from_secret("source"));
+    bed.gitlab.state().remove(&new.fingerprint);
+    bed.set_secret("source", &[("value", new.public.as_bytes())]);
+    wait_until("the new key alone", || bed.fingerprints() == [&*new.fingerprint]);
+    assert_eq!(bed.writes(), ["POST 201", "POST 201", "DELETE 204"]);
+}

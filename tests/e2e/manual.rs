@@ -1,0 +1,73 @@
+//! Keeps the README, the docs and the examples true.
+
+use crate::prelude::*;
+
+pub fn read(path: &str) -> String {
+    std::fs::read_to_string(root().join(path)).unwrap_or_else(|error| panic!("{path}: {error}"))
+}
+
+fn files_in(folder: &str) -> Vec<String> {
+    let name = |entry: std::io::Result<std::fs::DirEntry>| format!("{folder}/{}", entry.unwrap().file_name().display());
+    std::fs::read_dir(root().join(folder)).unwrap().map(name).collect()
+}
+
+fn pages() -> Vec<String> {
+    [files_in("docs"), vec!["README.md".into()]].concat()
+}
+
+#[test]
+fn every_manifest_passes_validate_and_the_api_server() {
+    let blocks = |page: String| {
+        read(&page)
+            .split("```yaml\n")
+            .skip(1)
+            .map(|rest| rest.split("```").next().unwrap().to_owned())
+            .collect::<Vec<_>>()
+    };
+    let examples = [files_in("deploy/examples"), files_in("deploy/integrations")].concat();
+    let texts = pages().into_iter().flat_map(blocks).chain(examples.iter().map(|path| read(path)));
+    let ours: Vec<String> = texts.filter(|text| text.contains("apiVersion: gitlabkeys.dev/")).collect();
+    assert!(ours.len() >= 12);
+    for text in ours {
+        run(program().args(["validate", "-"]), &text).ok();
+        let mut objects: Vec<Value> = serde_saphyr::from_multiple(&text).unwrap();
+        objects.retain(|object| object["apiVersion"] == "gitlabkeys.dev/v1");
+        objects.iter_mut().for_each(|object| object["metadata"]["namespace"] = json!("default"));
+        SHARED.kubectl(&["apply", "--dry-run=server", "-f", "-"], &documents(&objects)).ok();
+    }
+}
+
+#[test]
+fn every_field_reason_and_flag_is_documented() {
+    fn fields(schema: &Value) -> Vec<String> {
+        let own = schema["properties"].as_object().into_iter().flatten();
+        let items = schema.get("items").map(fields).unwrap_or_default();
+        own.flat_map(|(name, field)| [vec![name.clone()], fields(field)].concat()).chain(items).collect()
+    }
+    for crd in serde_saphyr::from_multiple::<Value>(&read("crds/gitlabkeys.dev.yaml")).unwrap() {
+        let page = read(&format!("docs/{}.md", crd["spec"]["names"]["singular"].as_str().unwrap()));
+        let schema = &crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"];
+        let status = schema["status"]["properties"].as_object().unwrap().keys().cloned();
+        fields(&schema["spec"]).into_iter().chain(status).for_each(|field| assert_says(&page, &format!("{field}`")));
+    }
+    let reasons = schemars::schema_for!(gitlab_keys_operator::api::Reason).to_value();
+    for reason in reasons["oneOf"].as_array().unwrap() {
+        assert_says(&read("docs/troubleshooting.md"), &format!("| `{}` |", reason["const"].as_str().unwrap()));
+    }
+    for command in ["run", "validate", "plan", "export"] {
+        let (help, page) = (run(program().args([command, "--help"]), "").ok(), read("docs/commands.md"));
+        let flags =
+            help.split_whitespace().filter(|word| word.starts_with("--") && !["--help", "--version"].contains(word));
+        flags.for_each(|flag| assert_says(&page, flag.trim_end_matches([',', ']'])));
+    }
+}
+
+#[test]
+fn every_link_leads_to_a_file() {
+    let links = regex_lite::Regex::new(r"\]\(([^):#]+)[#)]").unwrap();
+    for page in pages() {
+        for link in links.captures_iter(&read(&page)) {
+            assert!(root().join(&page).with_file_name(&link[1]).exists(), "{page}: {}", &link[1]);
+        }
+    }
+}

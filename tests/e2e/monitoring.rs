@@ -1,0 +1,104 @@
+//! Metrics, health checks, and what must never show in them or in logs.
+
+use std::process::Command;
+
+use crate::prelude::*;
+
+#[test]
+fn metrics_follow_the_resources_and_carry_no_title_or_path() {
+    let bed = Bed::new();
+    bed.gitlab.state().token(ROOT_TOKEN).expires_on = Some("2099-01-01".into());
+    let operator = bed.start();
+    bed.place("dated", &TestKey::ssh(), json!({"title": "a-title", "expiresAt": "2099-01-02"}));
+    bed.apply(SSH, "generated", json!({"generate": {"secretName": "generated", "duration": "90d"}}));
+    bed.declare("stalled", &TestKey::new(KeyType::Gpg), json!({"username": "nobody"}));
+    let series = |name: &str, labels: &str| operator.metric(&[&format!("gitlabkeys_{name}{{{labels}")]);
+    let dated = format!(r#"kind="UserSSHKey",namespace="{}",name="dated""#, bed.namespace);
+    wait_until("the series", || {
+        series("keys", r#"kind="UserSSHKey",reason="Synced""#) == 2.0
+            && series("keys", r#"kind="UserGPGKey",reason="UserNotFound""#) == 1.0
+            && series("passes_total", r#"kind="UserGPGKey",outcome="stalled""#) >= 1.0
+            && series("pass_duration_seconds_count", r#"kind="UserSSHKey",outcome="ready""#) >= 2.0
+            && series("token_expiry_timestamp_seconds", r#"kind="GitLabConnection""#) == 4_070_908_800.0
+    });
+    assert_eq!(series("key_expiry_timestamp_seconds", &dated), 4_070_995_200.0);
+    assert_eq!(series("gitlab_requests_total", r#"method="POST",route="/users/:id/keys",status="201""#), 1.0);
+
+    let (_, text) = operator.fetch("/metrics");
+    assert!(!text.contains("a-title") && !text.contains("/users/2") && !text.contains("127.0.0.1"));
+    let (alerts, manual) = (super::manual::read("deploy/chart/alerts.yaml"), super::manual::read("docs/monitoring.md"));
+    let names = regex_lite::Regex::new("gitlabkeys_[a-z_]+").unwrap();
+    names.find_iter(&alerts).for_each(|name| assert_says(&text, &format!("\n{}{{", name.as_str())));
+    text.lines()
+        .filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next())
+        .for_each(|name| assert_says(&manual, name));
+    bed.remove(SSH, "dated");
+    wait_until("the series to go", || !operator.fetch("/metrics").1.contains("dated"));
+}
+
+#[test]
+fn no_token_or_private_key_shows_anywhere_at_the_most_verbose_level() {
+    let (bed, key, gpg) = (Bed::new(), TestKey::ssh(), TestKey::new(KeyType::Gpg));
+    let operator = Operator::spawn(&Login::to(bed.cluster), |command| {
+        command.args(["--namespace", &bed.namespace]).env("RUST_LOG", "trace")
+    });
+    let damaged = key.private.replace("-----END", "");
+    bed.set_secret(
+        "source",
+        &[("ssh", key.private.as_bytes()), ("gpg", gpg.private.as_bytes()), ("damaged", damaged.as_bytes())],
+    );
+    for (kind, entry, reason) in
+        [(SSH, "ssh", "Synced"), (GPG, "gpg", "Synced"), (SSH, "damaged", "InvalidKey"), (SSH, "gpg", "InvalidKey")]
+    {
+        bed.apply(kind, entry, json!({"keyFrom": {"secretKeyRef": {"name": "source", "key": entry}}}));
+        bed.reason(kind, entry, reason);
+    }
+    super::generated::generate(&bed, SSH, json!({}));
+    bed.ready(SSH, "bot");
+    bed.connect("misplaced", &bed.gitlab.url, &key.private, json!({}));
+    bed.reason(CONNECTION, "misplaced", "InvalidSpec");
+    bed.gitlab
+        .state()
+        .inject(|request| Some(Fault::Reply(Reply::message(401, format!("{:?} is refused", request.token)))));
+    assert_says(message(&bed.check_now(SSH, "ssh")), "[token]");
+    bed.wait_for_event("Unauthorized");
+
+    let objects = [SSH, GPG, CONNECTION, "Event"].map(|kind| json!(bed.list(kind)).to_string());
+    let everything = format!("{}{}{}", operator.log(), operator.fetch("/metrics").1, objects.concat());
+    assert_says(&everything, "GitLab request");
+    let generated = bed.secret_entry("bot", "ssh-privatekey").unwrap();
+    let secret_lines =
+        [key.private.lines().nth(4), generated.lines().nth(4), gpg.private.lines().nth(3)].map(Option::unwrap);
+    for secret in secret_lines.into_iter().chain([ROOT_TOKEN, &bed.cluster.operator_token, "PRIVATE KEY"]) {
+        let encoded = base64::Engine::encode(&base64::engine::general_purpose::STANDARD_NO_PAD, &secret[..9]);
+        assert!(!everything.contains(secret) && !everything.contains(&encoded), "{secret}");
+    }
+}
+
+#[test]
+fn flux_and_argo_cd_judge_real_statuses_as_intended() {
+    let (bed, key) = (Bed::new(), TestKey::ssh());
+    let verdicts = |object: Value| {
+        let judge =
+            |words: &[&str]| run(Command::new(tool("judge")).current_dir(root()).args(words), object.to_string()).ok();
+        format!("{} {}", judge(&["kstatus"]).trim(), judge(&["argocd", "deploy/argocd/health.lua"]).trim())
+    };
+    bed.declare("key", &key, json!({}));
+    assert_eq!(verdicts(bed.get(SSH, "key").unwrap()), "InProgress Progressing");
+    let operator = bed.start();
+    assert_eq!(verdicts(bed.ready(SSH, "key")), "Current Healthy");
+    assert_eq!(verdicts(bed.ready(CONNECTION, "default")), "Current Healthy");
+    bed.declare("key", &key, json!({"connectionRef": {"name": "missing"}}));
+    assert_eq!(verdicts(bed.reason(SSH, "key", "ConnectionNotReady")), "InProgress Progressing");
+    bed.declare("key", &key, json!({"username": "nobody"}));
+    assert_eq!(verdicts(bed.reason(SSH, "key", "UserNotFound")), "Failed Degraded");
+    bed.place("key", &key, json!({}));
+    bed.edit(SSH, "key", json!({"suspend": true}));
+    assert_eq!(
+        verdicts(bed.wait_for(SSH, "key", |object| object["status"]["observedGeneration"] == 5)),
+        "Current Suspended"
+    );
+    drop(operator);
+    bed.declare("key", &key, json!({"suspend": false, "title": "new"}));
+    assert_eq!(verdicts(bed.get(SSH, "key").unwrap()), "InProgress Progressing");
+}

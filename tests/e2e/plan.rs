@@ -1,0 +1,96 @@
+//! The `plan` command.
+
+use crate::prelude::*;
+
+fn plan(gitlab: &Simulator, token: &str, flags: &[&str], manifests: &[Value]) -> Ran {
+    run(
+        program().args(["plan", "-", "--url", &gitlab.url]).args(flags).env("GITLAB_TOKEN", token),
+        documents(manifests),
+    )
+}
+
+fn for_alice(name: &str, key: &TestKey, extra: Value) -> Value {
+    manifest(key.kind(), name, merged(json!({"username": "alice", "key": key.public}), extra))
+}
+
+#[test]
+fn the_controller_makes_exactly_the_writes_that_were_planned() {
+    let bed = Bed::new();
+    let [keep, adopt, replace, add, undeclared, taken] = [(); 6].map(|()| TestKey::ssh());
+    for (owner, key, title) in [
+        (ALICE, &keep, "keep"),
+        (ALICE, &adopt, "old"),
+        (ALICE, &replace, "old"),
+        (ALICE, &undeclared, "stray"),
+        (DEPLOY_KEYS, &taken, "x"),
+    ] {
+        bed.gitlab.state().plant(owner, &key.public, title);
+    }
+    let cases = [
+        (for_alice("keep", &keep, json!({})), "keep", "Synced"),
+        (for_alice("adopt", &adopt, json!({})), "adopt", "Synced"),
+        (for_alice("replace", &replace, json!({"title": "new", "usageType": "auth"})), "replace", "Synced"),
+        (for_alice("add", &add, json!({})), "add", "Synced"),
+        (for_alice("add", &TestKey::new(KeyType::Gpg), json!({})), "add", "Synced"),
+        (for_alice("expired", &TestKey::ssh(), json!({"expiresAt": "2020-01-01"})), "refuse", "Expired"),
+        (for_alice("nobody", &TestKey::ssh(), json!({"username": "nobody"})), "refuse", "UserNotFound"),
+        (for_alice("taken", &taken, json!({})), "refuse", "KeyTaken"),
+        (for_alice("suspended", &TestKey::ssh(), json!({"suspend": true})), "skip", "Suspended"),
+    ];
+    let manifests = cases.each_ref().map(|case| case.0.clone());
+    let ran = plan(&bed.gitlab, ROOT_TOKEN, &["--output", "json"], &manifests);
+    let report: Value = serde_json::from_str(&ran.stdout).unwrap();
+    assert_eq!((ran.code, bed.writes()), (Some(1), vec![]));
+    assert_eq!(
+        (&report["resources"][2]["fields"], &report["resources"][2]["interruptsAccess"]),
+        (&json!(["title", "usageType"]), &json!(true))
+    );
+    assert_eq!(
+        report["undeclared"],
+        json!([{"user": "alice", "kind": SSH, "keyID": 4, "fingerprint": undeclared.fingerprint, "title": "stray"}])
+    );
+
+    let (_operator, mut planned) = (bed.start(), Vec::new());
+    for ((manifest, action, reason), forecast) in cases.iter().zip(report["resources"].as_array().unwrap()) {
+        assert_eq!(forecast["action"], *action, "{forecast}");
+        assert!(*action != "refuse" || forecast["reason"] == *reason, "{forecast}");
+        bed.kubectl(&["apply", "-f", "-"], &manifest.to_string()).ok();
+        bed.reason(manifest["kind"].as_str().unwrap(), forecast["name"].as_str().unwrap(), reason);
+        planned.extend((*action == "replace").then_some("DELETE 204"));
+        planned.extend(["add", "replace"].contains(action).then_some("POST 201"));
+    }
+    assert_eq!(bed.writes().into_iter().filter(|write| write != "POST 400").collect::<Vec<_>>(), planned);
+}
+
+#[test]
+fn the_detailed_exit_code_tells_changes_from_none_and_from_errors() {
+    let (gitlab, key) = (Simulator::start(), TestKey::ssh());
+    let (manifests, detailed) = ([for_alice("key", &key, json!({}))], ["--detailed-exitcode"]);
+    assert_eq!(plan(&gitlab, "", &detailed, &manifests).code, Some(2));
+    assert!(gitlab.state().log.iter().all(|entry| entry.request.token.is_none()));
+    let text = plan(&gitlab, ALICE_TOKEN, &[], &manifests).ok();
+    assert_says(&text, &format!("add      UserSSHKey key  alice  {}", key.fingerprint));
+    assert_says(&text, "Without the cluster");
+    gitlab.state().plant(ALICE, &key.public, "key");
+    assert_eq!(plan(&gitlab, BOB_TOKEN, &detailed, &manifests).code, Some(0));
+    assert_eq!(plan(&gitlab, "wrong", &detailed, &manifests).code, Some(1));
+    assert_says(
+        &plan(&gitlab, " ", &detailed, &[for_alice("key", &key, json!({"username": null}))]).stderr,
+        "GITLAB_TOKEN",
+    );
+}
+
+#[test]
+fn what_only_the_cluster_knows_is_said_and_a_manifest_never_chooses_the_address() {
+    let (gitlab, other, key) = (Simulator::start(), Simulator::start(), TestKey::ssh());
+    let connection =
+        |name, url: &str| manifest(CONNECTION, name, json!({"url": url, "tokenSecretRef": {"name": "token"}}));
+    let manifests = [
+        connection("default", &gitlab.url),
+        connection("other", &other.url),
+        for_alice("generated", &key, json!({"key": null, "generate": {"secretName": "s"}})),
+        for_alice("abroad", &key, json!({"connectionRef": {"name": "other"}})),
+    ];
+    assert_says(&plan(&gitlab, ROOT_TOKEN, &["--detailed-exitcode"], &manifests).ok(), "Plan: 1 skip, 1 unknown.");
+    assert!(other.state().log.is_empty());
+}

@@ -1,0 +1,152 @@
+//! Starting, stopping, leading, and living through the API server's troubles.
+
+use crate::prelude::*;
+
+#[test]
+fn help_version_and_completions_are_printed() {
+    assert_eq!(
+        run(program().arg("--version"), "").ok(),
+        format!("gitlab-keys-operator {}\n", env!("CARGO_PKG_VERSION"))
+    );
+    for command in ["run", "crds", "validate", "plan", "export"] {
+        assert_says(&run(program().args([command, "--help"]), "").ok(), "Example");
+    }
+    assert_says(&run(program().args(["completions", "bash"]), "").ok(), "--detailed-exitcode");
+    assert_eq!(run(program().args(["plan", "--no-such-flag"]), "").code, Some(1));
+}
+
+#[test]
+fn a_missing_cluster_or_missing_crds_is_one_line_with_the_fix() {
+    let (folder, proxy) = (scratch(), Proxy::to(&SHARED));
+    proxy.inject(|_, _| Some(Fault::Reply(Reply::text(404, "404 page not found"))));
+    let unreachable = Login { server: Simulator::start().url, ..proxy.login.clone() };
+    for (login, fix) in [
+        (None, "KUBECONFIG"),
+        (Some(unreachable), "cluster is up"),
+        (Some(proxy.login.clone()), "crds | kubectl apply"),
+    ] {
+        let ran = run(program().arg("run").envs(login.map(|login| ("KUBECONFIG", login.write(folder.path())))), "");
+        assert_eq!((ran.code, ran.stderr.lines().count()), (Some(1), 1), "{ran:?}");
+        assert_says(&ran.stderr, fix);
+    }
+}
+
+#[test]
+fn probes_answer_and_sigterm_lets_a_replacement_finish() {
+    let (bed, key) = (Bed::new(), TestKey::ssh());
+    let operator =
+        Operator::spawn(&Login::to(bed.cluster), |command| command.env("GITLAB_KEYS_NAMESPACE", &bed.namespace))
+            .watching();
+    assert_eq!([operator.fetch("/healthz").0, operator.fetch("/readyz").0], [200, 200]);
+    bed.place("key", &key, json!({}));
+    bed.gitlab.state().settings.latency = Duration::from_secs(2);
+    bed.edit(SSH, "key", json!({"title": "new", "interval": "1h"}));
+    wait_until("the removal", || bed.writes().len() >= 2);
+    operator.signal("TERM");
+    assert_eq!(operator.exit_code(), Some(0));
+    assert_eq!(bed.held(&key).unwrap().title, "new");
+}
+
+/// The shipped Role for leases is in the operator's own namespace.
+fn candidate(bed: &Bed, login: &Login) -> Operator {
+    let lease = ["--leader-elect", "--leader-elect-namespace", SYSTEM_NAMESPACE, "--leader-elect-name", &bed.namespace];
+    let operator = bed.spawn(login, &lease);
+    operator.wait_for_log("waiting for the lease");
+    operator
+}
+
+#[test]
+fn a_standby_takes_over_after_a_clean_stop_and_after_a_crash() {
+    let bed = Bed::new();
+    let mut leader = candidate(&bed, &Login::to(bed.cluster)).watching();
+    for (signal, seconds) in [("TERM", 3), ("KILL", 20)] {
+        let standby = candidate(&bed, &Login::to(bed.cluster));
+        bed.place(&unique("key"), &TestKey::ssh(), json!({}));
+        assert_eq!((standby.fetch("/readyz").0, standby.key_passes()), (200, 0));
+        let stopped = jiff::Timestamp::now();
+        leader.signal(signal);
+        let took_over: jiff::Timestamp =
+            standby.wait_for_log("leading")["timestamp"].as_str().unwrap().parse().unwrap();
+        assert!(stopped.duration_until(took_over).as_secs() < seconds, "{signal}");
+        leader = standby;
+    }
+    bed.place("last", &TestKey::ssh(), json!({}));
+    assert_eq!(bed.mails(), 3);
+}
+
+#[test]
+fn a_leader_cut_off_from_the_api_server_stops_before_a_standby_starts() {
+    let (bed, proxy) = (Bed::new(), Proxy::to(&SHARED));
+    let leader = candidate(&bed, &proxy.login).watching();
+    let standby = candidate(&bed, &Login::to(bed.cluster));
+    proxy.inject(|_, _| Some(Fault::Hang));
+    assert_eq!(leader.exit_code(), Some(1));
+    assert_says(&leader.log(), "the lease is lost");
+    assert!(!standby.log().contains("leading"));
+    bed.place("key", &TestKey::ssh(), json!({}));
+}
+
+#[test]
+fn shards_split_the_keys_and_each_has_its_own_lease() {
+    let bed = Bed::new();
+    let shards = ["a", "b"].map(|shard| {
+        let arguments = [
+            "--leader-elect",
+            "--leader-elect-namespace",
+            SYSTEM_NAMESPACE,
+            "--label-selector",
+            &format!("shard={shard}"),
+        ];
+        bed.spawn(&Login::to(bed.cluster), &arguments).watching()
+    });
+    for (name, shard) in [("one", "a"), ("two", "b"), ("three", "b"), ("nobodys", "c")] {
+        bed.declare(name, &TestKey::ssh(), json!({}));
+        bed.cluster.patch(&bed.path(SSH, name), &json!({"metadata": {"labels": {"shard": shard}}}));
+    }
+    bed.wait_all(SSH, 3, "Synced");
+    wait_until("the gauges", || {
+        shards.each_ref().map(|shard| shard.metric(&["gitlabkeys_keys{", "Synced"])) == [1.0, 2.0]
+    });
+    bed.assert_at_rest(&shards[0], 2);
+
+    bed.remove(SSH, "one");
+    bed.wait_for(CONNECTION, "default", |object| object["metadata"]["finalizers"].as_array().unwrap().len() == 1);
+    assert_eq!(bed.fingerprints().len(), 2);
+}
+
+#[test]
+fn a_restart_of_the_api_server_is_ridden_out() {
+    let cluster = Cluster::start().installed();
+    let (bed, key) = (Bed::bare(&cluster).connected(ROOT_TOKEN), TestKey::ssh());
+    let operator = bed.start();
+    bed.place("before", &key, json!({}));
+    cluster.stop();
+    bed.gitlab.state().remove(&key.fingerprint);
+    operator.wait_for_log("the watch broke; resuming");
+    cluster.start_again();
+    bed.place("after", &TestKey::ssh(), json!({}));
+    wait_until("the repair", || bed.held(&key).is_some());
+    // A restarting server refuses everything until it has read its roles.
+    cluster.audit.forget();
+}
+
+#[test]
+fn an_expired_watch_is_followed_by_a_fresh_list() {
+    let (bed, proxy, key) = (Bed::new(), Proxy::to(&SHARED), TestKey::ssh());
+    let operator = bed.spawn(&proxy.login, &[]).watching();
+    bed.place("edited", &TestKey::ssh(), json!({"interval": "1h"}));
+    bed.declare("deleted", &TestKey::ssh(), json!({"username": "nobody"}));
+    bed.reason(SSH, "deleted", "UserNotFound");
+    proxy.inject(|_, path| path.contains("watch=true").then(|| Fault::Cut { does_work: false, then: Box::new(|| ()) }));
+    proxy.sever();
+    bed.declare("edited", &key, json!({"interval": "1h"}));
+    bed.remove(SSH, "deleted");
+
+    let expired =
+        json!({"type": "ERROR", "object": {"kind": "Status", "status": "Failure", "reason": "Expired", "code": 410}});
+    let mut reply = Some(Fault::Reply(Reply::text(200, &format!("{expired}\n"))));
+    proxy.inject(move |_, path| reply.take_if(|_| path.contains("usersshkeys?") && path.contains("watch=true")));
+    bed.ready(SSH, "edited");
+    assert_eq!(bed.fingerprints(), [key.fingerprint]);
+    wait_until("the deleted resource to be forgotten", || operator.metric(&["gitlabkeys_keys{"]) == 1.0);
+}
