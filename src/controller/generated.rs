@@ -119,6 +119,8 @@ impl Rotation<'_, '_> {
             return Ok(Outcome::default());
         };
         let mut retain = current.state.overlaps(self.generation);
+        // The planner's clock stands at the start of the pass, before a switch that may have had no overlap.
+        retain.retain(|(_, end)| *end > Timestamp::now());
         retain.extend(self.vault.next.as_ref().map(|next| (next.pair.public.fingerprint.clone(), Timestamp::MAX)));
         let wish = Wish { retain, ..self.pass.wish(Goal::Place(Box::new(self.desired(&current, Provenance::Issued)))) };
         let outcome = Box::pin(self.progress.pursue(self.pass, &wish)).await?;

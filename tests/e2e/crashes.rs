@@ -116,9 +116,11 @@ fn key_in_secret(bed: &Bed) -> Option<Option<String>> {
 fn is_settled(bed: &Bed, kind: &str, survivor: Option<&str>, is_rotating: bool) -> bool {
     let resources = bed.list(kind);
     let is_done = |object: &Value| {
-        let placed =
-            object["status"]["keys"].as_array().into_iter().flatten().filter(|record| record["keyID"].is_i64());
-        has_reason(object, "Synced") && placed.count() == 1 && !(is_rotating && object["status"]["keyID"] == 2)
+        let placed = object["status"]["keys"].as_array().into_iter().flatten();
+        let is_held = |record: &&Value| bed.gitlab.state().keys().any(|key| record["keyID"] == key.id);
+        has_reason(object, "Synced")
+            && placed.filter(is_held).count() == 1
+            && !(is_rotating && object["status"]["keyID"] == 2)
     };
     resources.iter().map(|object| object["metadata"]["name"].as_str().unwrap()).eq(survivor)
         && resources.iter().all(is_done)

@@ -117,7 +117,8 @@ fn hostile_lists_are_never_taken_for_the_truth() {
         let page = json!([{"id": NEXT_ID.fetch_add(1, Ordering::Relaxed), "key": "?"}]);
         Fault::Reply(Reply::json(200, page).with("x-next-page", 2))
     };
-    let cases: [(fn() -> Fault, &str); 6] = [
+    type Case = (fn() -> Fault, &'static str);
+    let cases: [Case; 6] = [
         (|| Fault::Reply(Reply::text(200, "<html>Sign in, classified</html>")), "sign-in page"),
         (|| Fault::Reply(Reply::json(200, json!({"classified": true}))), "not a list"),
         (|| Fault::Reply(Reply::json(500, json!({"message": "classified", "other": 1}))), "answered 500"),
