@@ -17,7 +17,9 @@ demo: $(TOOLS)/control-plane
 ## Every linter and every test.
 test: lint tools
 	rm -rf target/tmp
-	cargo test --locked -- --test-threads $(TEST_THREADS)
+	cargo test --locked -- --test-threads $(TEST_THREADS) --skip crashes::
+	@# By itself, since it keeps every core busy and other tests have deadlines.
+	cargo test --locked --test e2e crashes::
 
 lint: packages tools
 	cargo fmt --check

@@ -680,6 +680,8 @@ spec:
                         must be a duration of at most 3650d in d, h, m and s, largest unit first, such
                         as 90d or 1h30m
                       rule: "self != '' && self.matches('^([0-9]{1,9}d)?([0-9]{1,9}h)?([0-9]{1,9}m)?([0-9]{1,9}s)?$') && ((self.contains('d') ? int(self.substring(0, self.indexOf('d'))) * 86400 : 0) + duration('0s' + self.substring(self.indexOf('d') + 1)).getSeconds()) <= 315360000"
+                    - message: must be 1s or more
+                      rule: self.matches('[1-9]')
                   secretName:
                     description: >-
                       The Secret to keep the key in. A Secret that the operator did not make for this
@@ -1016,6 +1018,11 @@ spec:
                   type: object
                 maxItems: 32
                 type: array
+              keysComplete:
+                description: >-
+                  Set once the first key goes on record. Until then, as after a restore, keys may
+                  be missing one.
+                type: boolean
               lastHandledReconcileAt:
                 description: >-
                   The last value of the gitlabkeys.dev/reconcile-requested-at annotation that was
@@ -1239,6 +1246,8 @@ spec:
                         must be a duration of at most 3650d in d, h, m and s, largest unit first, such
                         as 90d or 1h30m
                       rule: "self != '' && self.matches('^([0-9]{1,9}d)?([0-9]{1,9}h)?([0-9]{1,9}m)?([0-9]{1,9}s)?$') && ((self.contains('d') ? int(self.substring(0, self.indexOf('d'))) * 86400 : 0) + duration('0s' + self.substring(self.indexOf('d') + 1)).getSeconds()) <= 315360000"
+                    - message: must be 1s or more
+                      rule: self.matches('[1-9]')
                   secretName:
                     description: >-
                       The Secret to keep the key in. A Secret that the operator did not make for this
@@ -1567,6 +1576,11 @@ spec:
                   type: object
                 maxItems: 32
                 type: array
+              keysComplete:
+                description: >-
+                  Set once the first key goes on record. Until then, as after a restore, keys may
+                  be missing one.
+                type: boolean
               lastHandledReconcileAt:
                 description: >-
                   The last value of the gitlabkeys.dev/reconcile-requested-at annotation that was

@@ -217,7 +217,7 @@ impl Declaration {
 
     fn read_generate(&mut self, common: CommonGenerate, recipe: Recipe, layout: SecretLayout) -> Generation {
         let duration = self.positive_duration("generate.duration", common.duration.as_deref());
-        let renew_before = self.duration("generate.renewBefore", common.renew_before.as_deref());
+        let renew_before = self.positive_duration("generate.renewBefore", common.renew_before.as_deref());
         let overlap = self.duration("generate.overlap", common.overlap.as_deref());
         let is_shorter = |part: Option<Duration>| part.zip(duration).is_none_or(|(part, whole)| part < whole);
         let has_whole = renew_before.is_none() || common.duration.is_some();

@@ -67,7 +67,7 @@ pub struct CommonGenerate {
     pub duration: Option<String>,
     /// How long before its expiry a key is rotated. A third of duration if absent.
     #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(length(max = 40), extend("x-kubernetes-validations" = rules::duration()))]
+    #[schemars(length(max = 40), extend("x-kubernetes-validations" = rules::positive_duration()))]
     pub renew_before: Option<String>,
     /// How long the previous key stays in GitLab after the Secret changes. If absent, 1h or
     /// renewBefore, whichever is shorter.

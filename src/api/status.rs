@@ -65,6 +65,9 @@ pub struct KeyStatus {
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 8))]
     pub conditions: Vec<Condition>,
+    /// Set once the first key goes on record. Until then, as after a restore, keys may be missing one.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub keys_complete: bool,
     /// What the operator must remember across a crash.
     #[serde(flatten)]
     pub ledger: Ledger,

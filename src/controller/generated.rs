@@ -52,10 +52,9 @@ pub async fn place(
     let mut rotation = Rotation { pass, progress, generation, account, vault };
     let outcome = rotation.run().await;
     let current = rotation.vault.current;
-    findings.generated = Some(match &current {
-        Some(key) => (Some(key.pair.public.text.clone()), key.state.renewal_time(generation)),
-        None => (None, None),
-    });
+    // Without a Secret, the earlier values stay: they are how the next pass knows that one was lost.
+    findings.generated =
+        current.as_ref().map(|key| (Some(key.pair.public.text.clone()), key.state.renewal_time(generation)));
     findings.key = current.or(rotation.vault.next).map(|key| key.pair.public);
     outcome
 }
@@ -131,6 +130,9 @@ impl Rotation<'_, '_> {
     }
 
     async fn rotate(&mut self, is_repair: bool) -> Result<Outcome, Abort> {
+        if self.pass.context.store.lock().is_terminating(&self.pass.resource.id.name.namespace) {
+            return Ok(Problem::new(Reason::Progressing, "The namespace is being deleted.").into());
+        }
         let next = match self.vault.next.clone() {
             Some(next) => next,
             None => {

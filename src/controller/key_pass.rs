@@ -162,7 +162,8 @@ impl Pass<'_> {
     }
 
     /// Stores `status`, after making sure that neither the resource nor the way to its keys can vanish unseen.
-    pub(super) async fn commit(&mut self, status: KeyStatus) -> Result<(), Abort> {
+    pub(super) async fn commit(&mut self, mut status: KeyStatus) -> Result<(), Abort> {
+        status.keys_complete |= !status.ledger.keys.is_empty();
         if !status.ledger.keys.is_empty() && self.meta.deleted.is_none() {
             self.set_finalizer(true).await?;
             if self.resource.declaration.deletion != DeletionPolicy::Orphan {

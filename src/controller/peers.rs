@@ -8,7 +8,7 @@ use super::cluster::{Abort, Resource};
 use super::object::{KeyResource, Meta};
 use super::queue::Class;
 use super::store::{KeyEntry, Store, Tag};
-use crate::api::{ConnectionKind, KeyRecord, Reason};
+use crate::api::{ConnectionKind, DeletionPolicy, KeyRecord, Reason, RecordState};
 use crate::plan::{Peer, Peers};
 
 /// How long a removal waits for a resource that declares the same key to get through to GitLab.
@@ -93,7 +93,11 @@ fn patience(own: &KeyResource, entry: &KeyEntry, fingerprint: &str) -> Option<Du
 fn peer(store: &Store, own: &KeyResource, other: &KeyResource, fingerprint: &str) -> Peer {
     let is_neighbour = other.id.name.namespace == own.id.name.namespace;
     let has_lost_access = !is_neighbour && matches!(other.reason(), Some(Reason::Unauthorized | Reason::Forbidden));
+    let is_walking_away = other.meta.deleted.is_some() && other.declaration.deletion == DeletionPolicy::Orphan;
     let may_claim = |record: &&KeyRecord| {
+        if is_walking_away && record.state == RecordState::Standby {
+            return false;
+        }
         let connection = store.connections.get(&other.id.name.connection(&record.account.connection_ref));
         let allowance = connection.and_then(|(connection, _)| store.allowance(connection, &other.id.name.namespace));
         allowance.map_or(!has_lost_access, |allowance| allowance.still_covers(&record.account))

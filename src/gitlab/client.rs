@@ -170,7 +170,6 @@ impl Client {
         success: u16,
         finish: impl FnOnce(RequestBuilder) -> RequestBuilder,
     ) -> Result<Reply, Error> {
-        // Nothing is sent during a hold, so nothing can be uncertain about it.
         self.pacer.check_hold(Instant::now())?;
         let token = self.token.as_ref().map(ExposeSecret::expose_secret);
         let mut request =
@@ -191,9 +190,6 @@ impl Client {
             let mut error = Error::from_reply(status, &reply.body, token);
             let asked = retry_after(&reply.headers).filter(|_| matches!(status, 429 | 503));
             if let Some(wait) = asked.or((status == 429).then_some(DEFAULT_RETRY_AFTER)) {
-                if status == 503 {
-                    error.failure = Failure::Unavailable;
-                }
                 let wait = self.pacer.hold(&error, wait, Instant::now());
                 self.note_limited(wait);
                 error.retry_after = Some(wait);

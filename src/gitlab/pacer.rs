@@ -78,7 +78,9 @@ impl Pacer {
     pub(super) fn hold(&self, error: &Error, wait: Duration, now: Instant) -> Duration {
         let (mut state, wait) = (self.state.lock(), wait.min(LONGEST_HOLD));
         if state.hold.as_ref().is_none_or(|(until, _)| *until < now + wait) {
-            state.hold = Some((now + wait, error.clone()));
+            // Whatever became of the request that drew the hold, those that it stops are never sent.
+            let failure = if error.is_uncertain() { Failure::Unavailable } else { error.failure };
+            state.hold = Some((now + wait, Error { failure, ..error.clone() }));
         }
         wait
     }

@@ -1,5 +1,6 @@
 //! Serves `/healthz`, `/readyz` and `/metrics`.
 
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -22,9 +23,15 @@ impl Probes {
     }
 
     /// Serves in the background, and returns the address that was bound. `:8080` means every interface.
-    pub async fn serve(&self, address: &str, metrics: Arc<Metrics>) -> std::io::Result<std::net::SocketAddr> {
-        let host = if address.starts_with(':') { "0.0.0.0" } else { "" };
-        let listener = TcpListener::bind(format!("{host}{address}")).await?;
+    pub async fn serve(&self, address: &str, metrics: Arc<Metrics>) -> std::io::Result<SocketAddr> {
+        let listener = match address.strip_prefix(':').and_then(|port| port.parse::<u16>().ok()) {
+            // The first of the two that the machine has; IPv6 takes in IPv4 too.
+            Some(port) => {
+                TcpListener::bind(&[(Ipv6Addr::UNSPECIFIED, port).into(), (Ipv4Addr::UNSPECIFIED, port).into()][..])
+                    .await?
+            }
+            None => TcpListener::bind(address).await?,
+        };
         let bound = listener.local_addr()?;
         let is_ready = self.is_ready.clone();
         let readiness = async move || match is_ready.load(Ordering::Relaxed) {

@@ -9,7 +9,11 @@ use crate::table::Table;
 
 pub fn secrets(table: &mut Table) {
     let cluster = Cluster::start().installed();
-    let bed = Bed::bare(&cluster).connected(ROOT_TOKEN);
+    // Over HTTPS, since the system's roots are part of what a real operator holds.
+    let (bed, authority) = (Bed::bare(&cluster), Authority::new());
+    let https = bed.gitlab.also(Some(authority.server(false)));
+    bed.set_secret("ca", &[("ca.crt", authority.pem().as_bytes())]);
+    bed.connect("default", &https.url, ROOT_TOKEN, json!({"caSecretRef": {"name": "ca"}}));
     let watching = bed.start();
     bed.ready(CONNECTION, "default");
     let idle = peak_memory(&watching);

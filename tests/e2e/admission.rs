@@ -48,6 +48,7 @@ const CASES: &[(&str, &str, bool)] = &[
     (SSH, "generate: {secretName: s}, expiresAt: 2099-01-01", false),
     (SSH, "generate: {secretName: s, duration: 30d, renewBefore: 720h}", false),
     (SSH, "generate: {secretName: s, renewBefore: 1d}", false),
+    (SSH, "generate: {secretName: s, duration: 1d, renewBefore: 0s}", false),
     (SSH, "generate: {secretName: s, duration: 1h, overlap: 60m}", false),
     (SSH, "generate: {secretName: s, format: Armored}", false),
     (GPG, "generate: {secretName: s}", false),
@@ -90,6 +91,7 @@ fn validate_and_the_api_server_agree() {
         "name: a, labels: {a: 1}",
         "name: a, labels: {a b: c}",
         "name: a, label: {}",
+        &format!("name: a, annotations: {{a: {}}}", "x".repeat(300_000)),
     ];
     for (kind, metadata, spec, is_good) in
         specs.chain(bad_metadata.map(|metadata| (SSH, metadata, format!("key: {key}"), false)))

@@ -28,7 +28,8 @@ impl Sshd {
         run(&mut git(path, &["init", "--bare", "repository"]), "").ok();
         write_private(&path.join("host"), &TestKey::ssh().private);
         bed.gitlab.state().settings.authorized_keys = Some(path.join("authorized"));
-        let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+        // Below the range that the kernel hands out, so that no other test is given it before sshd binds it.
+        let port = (20_000..30_000).find(|port| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok()).unwrap();
         let config = format!(
             "ListenAddress 127.0.0.1:{port}\nHostKey {at}/host\nAuthorizedKeysFile {at}/authorized\nPidFile none\nStrictModes no\n\
              AuthenticationMethods publickey\nDisableForwarding yes\nForceCommand git-upload-pack {at}/repository\n"

@@ -233,7 +233,7 @@ fn crash_at_every_write(scenario: Scenario, key_type: KeyType) {
     });
 }
 
-/// One test, so that the scenarios take turns rather than starve the other tests.
+/// One test, so that the scenarios take turns on the cores.
 #[test]
 fn a_crash_at_any_write_loses_leaks_and_duplicates_nothing() {
     use Scenario::*;

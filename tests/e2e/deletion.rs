@@ -150,6 +150,7 @@ fn a_restored_resource_that_is_deleted_before_its_first_pass_still_removes_its_k
     bed.declare("key", &key, json!({}));
     bed.cluster.patch(&bed.path(SSH, "key"), &json!({"metadata": {"finalizers": ["gitlabkeys.dev/remove-key"]}}));
     bed.delete(SSH, "key");
+    bed.gitlab.state().inject(once(Request::is_list, Fault::Reply(Reply::text(502, ""))));
     let _operator = bed.start();
     bed.wait_gone(SSH, "key");
     assert_eq!(bed.held(&key), None);

@@ -75,7 +75,7 @@ fn an_exported_account_is_adopted_with_no_write() {
 
 #[test]
 fn a_private_ca_is_used_and_a_rate_limit_waited_out() {
-    let (gitlab, authority, folder) = (Simulator::start(), super::connections::Authority::new(), scratch());
+    let (gitlab, authority, folder) = (Simulator::start(), Authority::new(), scratch());
     let (https, ca_file) = (gitlab.also(Some(authority.server(false))), folder.path().join("ca.pem"));
     std::fs::write(&ca_file, authority.pem()).unwrap();
     gitlab.state().plant(ALICE, &TestKey::ssh().public, "laptop");

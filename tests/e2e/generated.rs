@@ -155,7 +155,7 @@ fn a_refused_next_key_changes_nothing_and_is_reused() {
 #[test]
 fn a_missing_key_or_a_lost_secret_means_a_new_pair() {
     for kind in [SSH, GPG] {
-        let (bed, _operator, first) = started(kind, json!({"overlap": "0s"}));
+        let (bed, operator, first) = started(kind, json!({"overlap": "0s"}));
         bed.gitlab.state().remove(&first);
         let second = successor(&bed, kind, &first);
         bed.delete("Secret", "bot");
@@ -166,6 +166,8 @@ fn a_missing_key_or_a_lost_secret_means_a_new_pair() {
         successor(&bed, kind, &third);
         bed.delete("Secret", "bot");
         assert_says(message(&bed.reason(kind, "bot", "Drifted")), "The Secret was lost");
+        bed.assert_at_rest(&operator, 2);
+        assert_eq!(bed.mails(), 4);
     }
 }
 
@@ -207,7 +209,7 @@ fn orphan_keeps_the_secret_for_a_namesake_that_names_it() {
 
 #[test]
 fn an_operator_that_was_down_past_the_expiry_rotates_at_once() {
-    let (bed, operator, first) = started(SSH, json!({"duration": "12s"}));
+    let (bed, operator, first) = started(SSH, json!({"duration": "25s", "renewBefore": "2s"}));
     drop(operator);
     let expiry = bed.gitlab.state().key(&first).unwrap().expires_at.unwrap();
     wait_until("the expiry", || jiff::Timestamp::now() > expiry);

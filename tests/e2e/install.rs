@@ -127,7 +127,7 @@ fn the_in_cluster_configuration_works_in_a_bare_root() {
     for library in libraries.split_whitespace().filter(|word| word.starts_with('/')) {
         place(library, &fs::read(library).unwrap());
     }
-    let authority = super::connections::Authority::new();
+    let authority = Authority::new();
     let https = bed.gitlab.also(Some(authority.server(false)));
     bed.edit(CONNECTION, "default", json!({"url": https.url}));
     place("/etc/ssl/certs/ca-certificates.crt", authority.pem().as_bytes());

@@ -48,7 +48,13 @@ fn every_field_reason_and_flag_is_documented() {
         let page = read(&format!("docs/{}.md", crd["spec"]["names"]["singular"].as_str().unwrap()));
         let schema = &crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"];
         let status = schema["status"]["properties"].as_object().unwrap().keys().cloned();
-        fields(&schema["spec"]).into_iter().chain(status).for_each(|field| assert_says(&page, &format!("{field}`")));
+        fields(&schema["spec"]).into_iter().chain(status).for_each(|field| {
+            assert!(
+                page.contains(&format!("{field}`")) || page.contains(&format!("`{field}.")),
+                "{field} of {}",
+                crd["metadata"]["name"]
+            );
+        });
     }
     let reasons = schemars::schema_for!(gitlab_keys_operator::api::Reason).to_value();
     for reason in reasons["oneOf"].as_array().unwrap() {

@@ -47,7 +47,7 @@ fn the_controller_makes_exactly_the_writes_that_were_planned() {
     );
     assert_eq!(
         report["undeclared"],
-        json!([{"user": "alice", "kind": SSH, "keyID": 4, "fingerprint": undeclared.fingerprint, "title": "stray"}])
+        json!([{"user": "alice", "kind": SSH, "keyID": 4, "fingerprint": undeclared.fingerprint, "title": "stray", "mayBelongTo": []}])
     );
 
     let (_operator, mut planned) = (bed.start(), Vec::new());
@@ -91,6 +91,9 @@ fn what_only_the_cluster_knows_is_said_and_a_manifest_never_chooses_the_address(
         for_alice("generated", &key, json!({"key": null, "generate": {"secretName": "s"}})),
         for_alice("abroad", &key, json!({"connectionRef": {"name": "other"}})),
     ];
-    assert_says(&plan(&gitlab, ROOT_TOKEN, &["--detailed-exitcode"], &manifests).ok(), "Plan: 1 skip, 1 unknown.");
+    gitlab.state().plant(ALICE, &TestKey::ssh().public, "generated");
+    let text = plan(&gitlab, ROOT_TOKEN, &["--detailed-exitcode"], &manifests).ok();
+    assert_says(&text, "Plan: 1 skip, 1 unknown.");
+    assert_says(&text, "(may belong to UserSSHKey generated)");
     assert!(other.state().log.is_empty());
 }

@@ -117,6 +117,8 @@ fn two_operators_at_once_lose_and_leak_nothing() {
         bed.fingerprints().len() == 11 && wanted.iter().all(|fingerprint| bed.gitlab.state().key(fingerprint).is_some())
     };
     bed.wait_all(SSH, 11, "Synced");
+    bed.wait_for("Secret", "generated", |secret| secret.to_string().contains(r#"\"rotationRequest\":\"5\""#));
+    operators.iter().for_each(|operator| operator.wait_for_passes(11));
     wait_until("GitLab to hold just what is declared", is_exact);
     assert!(keys.iter().all(|key| bed.held(key).unwrap().title == "round 5"));
     let writes = bed.writes();

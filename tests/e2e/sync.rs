@@ -271,7 +271,10 @@ fn a_key_held_elsewhere_is_left_alone() {
         bed.place("clock", &TestKey::ssh(), json!({}));
         operator.wait_for_passes(2);
         bed.remove(key.kind(), "key");
-        assert_eq!((bed.held(&key), bed.writes()), (Some(planted), vec!["POST 400".into(), "POST 201".into()]));
+        assert_eq!((bed.held(&key), bed.mails()), (Some(planted), 1));
+        let log = bed.gitlab.state().log.clone();
+        let refusals: Vec<Instant> = log.iter().filter(|entry| entry.status == 400).map(|entry| entry.at).collect();
+        assert!(refusals.windows(2).all(|pair| pair[1] - pair[0] > Duration::from_secs(7)), "retries are slow");
     }
 }
 
@@ -295,9 +298,9 @@ fn a_restore_from_backup_writes_nothing_to_gitlab() {
 #[test]
 fn an_expired_key_is_neither_added_nor_removed_and_a_warning_comes_first() {
     let (bed, operator) = Bed::running();
-    let (ssh, gpg) = (TestKey::ssh(), Keyring::with_key("ed25519", "seconds=12").export());
+    let (ssh, gpg) = (TestKey::ssh(), Keyring::with_key("ed25519", "seconds=25").export());
     bed.place("gpg", &gpg, json!({"interval": "1h"}));
-    bed.place("ssh", &ssh, json!({"expiresAt": in_seconds(10)}));
+    bed.place("ssh", &ssh, json!({"expiresAt": in_seconds(25)}));
     bed.declare("past", &TestKey::ssh(), json!({"expiresAt": "2020-01-01"}));
     for (kind, name) in [(SSH, "past"), (SSH, "ssh"), (GPG, "gpg")] {
         bed.reason(kind, name, "Expired");

@@ -102,6 +102,7 @@ fn a_manifest_reads_the_same_however_it_was_saved() {
     for bytes in [format!("\u{FEFF}{text}").into(), text.replace('\n', "\r\n").into(), utf16(&text), latin1(&text)] {
         assert_eq!(validate(bytes).ok(), format!("{}  UserSSHKey key\n", key.fingerprint));
     }
+    assert_says(&validate(text.replacen(": ", ":\u{A0}", 1)).stderr, "no-break space");
     assert_says(&validate(latin1(&format!("{text}  title: café\n"))).stderr, "save the file as UTF-8");
     assert_says(
         &validate(text.chars().flat_map(|c| (c as u32).to_le_bytes()).collect::<Vec<u8>>()).stderr,
@@ -131,4 +132,11 @@ fn a_closed_pipe_ends_quietly() {
         let output = program().current_dir(root()).args(words).stdout(writer).stderr(Stdio::piped()).output().unwrap();
         assert!(output.status.success() && !String::from_utf8_lossy(&output.stderr).contains("pipe"), "{output:?}");
     }
+}
+
+#[test]
+fn a_faulty_required_field_hides_no_other_problem() {
+    let ran =
+        validate(yaml("key", "{interval: 5x, username: a, userID: 1, generate: {secretName: BAD, duration: 1x}}"));
+    assert_says(&ran.stderr, "4 errors");
 }

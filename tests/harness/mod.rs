@@ -1,6 +1,7 @@
 //! Starts the real parts: the control plane, `kubectl`, the key tools and the built operator.
 
 mod audit;
+mod authority;
 mod bed;
 mod cluster;
 mod keys;
@@ -12,6 +13,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
+pub use authority::*;
 pub use bed::*;
 pub use cluster::*;
 pub use keys::*;

@@ -14,7 +14,7 @@ use serde::Serialize;
 use serde_json::Value;
 
 pub use self::keys::KeyManifest;
-use self::schema::{Schemas, suggestion};
+use self::schema::{Finding, Schemas, suggestion};
 use self::yaml::Node;
 use super::terminal::{self, Severity};
 use crate::api::declaration::{Fault, UNDECODABLE};
@@ -23,6 +23,10 @@ use crate::api::{Grant, rules};
 use crate::controller::Settings;
 use crate::gitlab::BaseUrl;
 use crate::keys::{Kind, is_private, text};
+
+/// For each file. Past this many, it is hardly YAML at all.
+const MAX_SYNTAX_ERRORS: usize = 100;
+const MAX_ANNOTATIONS: usize = 256 * 1024;
 
 #[derive(Default)]
 pub struct Manifests {
@@ -133,8 +137,18 @@ impl Manifests {
         for document in documents {
             self.read_document(schemas, place, &document);
         }
-        for error in errors.into_iter().filter(|_| is_ours(&text)) {
-            self.report(Severity::Error, place.on_line(error.line), error.message);
+        if !is_ours(&text) {
+            return;
+        }
+        for error in errors.into_iter().take(MAX_SYNTAX_ERRORS) {
+            // It looks just like a space, and comes with text copied from a web page.
+            let mut nearby = text.lines().skip(error.line.saturating_sub(2)).take(2);
+            let hint = if nearby.any(|line| line.contains('\u{A0}')) {
+                "; replace the no-break space here or on the line above"
+            } else {
+                ""
+            };
+            self.report(Severity::Error, place.on_line(error.line), error.message + hint);
         }
     }
 
@@ -142,7 +156,7 @@ impl Manifests {
         let text = |path: &[&str]| document.text(path).map(terminal_safe);
         let place = Place {
             kind: text(&["kind"]),
-            namespace: text(&["metadata", "namespace"]),
+            namespace: text(&["metadata", "namespace"]).filter(|namespace| !namespace.is_empty()),
             name: text(&["metadata", "name"]),
             ..file.on_line(document.line)
         };
@@ -183,7 +197,17 @@ impl Manifests {
 
     fn read_resource(&mut self, schemas: &mut Schemas, place: Place, document: &Rc<Node>) {
         let kind = place.kind.clone().unwrap_or_default();
-        let (value, findings) = schemas.check(&kind, document);
+        let (value, mut findings) = schemas.check(&kind, document);
+        let annotations = value["metadata"]["annotations"].as_object().into_iter().flatten();
+        if annotations.map(|(key, text)| key.len() + text.as_str().map_or(0, str::len)).sum::<usize>() > MAX_ANNOTATIONS
+        {
+            let message = "metadata.annotations: are over the limit of 256 KiB; shorten them".into();
+            findings.push(Finding {
+                severity: Severity::Error,
+                line: document.line_of("metadata.annotations"),
+                message,
+            });
+        }
         let first_error =
             findings.iter().find(|finding| finding.severity == Severity::Error).map(|finding| finding.message.clone());
         for finding in findings {
@@ -195,17 +219,21 @@ impl Manifests {
         }
     }
 
-    /// Leaves out the faults that only come of a faulty field having been dropped.
+    /// Leaves out the faults that the schema has already told of, or that come of a faulty field having been dropped.
     fn report_faults(&mut self, place: &Place, document: &Node, faults: &[Fault], has_errors: bool) {
         let is_echo = |fault: &Fault| {
             has_errors && [UNDECODABLE, rules::ONE_SOURCE, rules::ONE_REFERENCE].contains(&&*fault.message)
         };
         for fault in faults.iter().filter(|fault| !is_echo(fault)) {
-            self.report(
-                Severity::Error,
-                place.on_line(document.line_of(&format!("spec.{}", fault.field))),
-                fault.to_string(),
-            );
+            let path = format!("spec.{}", fault.field);
+            let mut own = self
+                .diagnostics
+                .iter()
+                .rev()
+                .take_while(|told| told.place.file == place.file && told.place.line >= place.line);
+            if !own.any(|told| told.message.starts_with(&format!("{path}:")) && told.place.name == place.name) {
+                self.report(Severity::Error, place.on_line(document.line_of(&path)), fault.to_string());
+            }
         }
     }
 

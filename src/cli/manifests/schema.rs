@@ -48,7 +48,7 @@ fn metadata_schema() -> Value {
     let texts = json!({"type": "object", "additionalProperties": {"type": "string"}, "keys": "metadata"});
     let mut fields = json!({
         "name": {"type": "string", "maxLength": 253, "pattern": rules::OBJECT_NAME},
-        "namespace": {"type": "string", "maxLength": 63, "pattern": rules::NAMESPACE},
+        "namespace": {"type": "string", "maxLength": 63, "pattern": format!("^$|{}", rules::NAMESPACE)},
         "annotations": texts,
         "labels": texts,
         "finalizers": {"type": "array", "items": {"type": "string"}},
@@ -97,7 +97,13 @@ impl Walk<'_> {
                 items.iter().filter_map(|item| self.check(&schema["items"], item, &path, item.line)).collect()
             }),
             ("string", Content::Scalar(value @ Value::String(text))) => {
-                self.text(schema, text, path).map(|()| value.clone())
+                check_text(schema, text, path).map(|()| {
+                    // Kept even so: without a required field, nothing else in the spec could be checked.
+                    if let Err(message) = self.pattern(schema, text) {
+                        self.report(Severity::Error, line, path, &message);
+                    }
+                    value.clone()
+                })
             }
             ("integer", Content::Scalar(value)) if value.is_i64() => {
                 match (schema["minimum"].as_f64(), schema["maximum"].as_f64()) {
@@ -174,28 +180,14 @@ impl Walk<'_> {
         within(schema, "Properties", set.len(), "entries").map(|()| checked.into())
     }
 
-    fn text(&mut self, schema: &Value, text: &str, path: &str) -> Result<(), String> {
-        // A key's comment is the one place where a lost character does no harm.
-        if text.contains(char::REPLACEMENT_CHARACTER) && path != ".spec.key" {
-            return Err(
-                "holds bytes that are not UTF-8, probably from a Windows code page; save the file as UTF-8".into()
-            );
-        }
-        if let Some(choices) = schema["enum"].as_array().filter(|choices| !choices.iter().any(|choice| choice == text))
-        {
-            return Err(format!(
-                "must be one of {}",
-                choices.iter().filter_map(Value::as_str).collect::<Vec<_>>().join(", ")
-            ));
-        }
-        within(schema, "Length", text.chars().count(), "characters")?;
+    fn pattern(&mut self, schema: &Value, text: &str) -> Result<(), String> {
         let Some(pattern) = schema["pattern"].as_str() else { return Ok(()) };
         let regex = self.patterns.entry(pattern.into()).or_insert_with(|| Regex::new(pattern).ok());
         if regex.as_ref().is_some_and(|regex| regex.is_match(text)) {
             return Ok(());
         }
         Err(match pattern {
-            rules::OBJECT_NAME | rules::NAMESPACE => {
+            _ if pattern == rules::OBJECT_NAME || pattern.ends_with(rules::NAMESPACE) => {
                 "must be a Kubernetes name: lower-case letters and digits, with '-' between them".into()
             }
             rules::USERNAME => {
@@ -204,6 +196,20 @@ impl Walk<'_> {
             _ => format!("must match {pattern}"),
         })
     }
+}
+
+fn check_text(schema: &Value, text: &str, path: &str) -> Result<(), String> {
+    // A key's comment is the one place where a lost character does no harm.
+    if text.contains(char::REPLACEMENT_CHARACTER) && path != ".spec.key" {
+        return Err("holds bytes that are not UTF-8, probably from a Windows code page; save the file as UTF-8".into());
+    }
+    if let Some(choices) = schema["enum"].as_array().filter(|choices| !choices.iter().any(|choice| choice == text)) {
+        return Err(format!(
+            "must be one of {}",
+            choices.iter().filter_map(Value::as_str).collect::<Vec<_>>().join(", ")
+        ));
+    }
+    within(schema, "Length", text.chars().count(), "characters")
 }
 
 fn within(schema: &Value, measure: &str, size: usize, unit: &str) -> Result<(), String> {

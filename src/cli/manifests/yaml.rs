@@ -90,8 +90,7 @@ pub fn parse(text: &str) -> (Vec<Rc<Node>>, Vec<SyntaxError>) {
 fn yaml_documents(text: &str) -> Vec<&str> {
     let (mut pieces, mut start) = (Vec::new(), 0);
     for (at, marker) in text.match_indices("\n---") {
-        let is_directive = text[start..].starts_with('%');
-        if !is_directive && text[at + marker.len()..].chars().next().is_none_or(char::is_whitespace) {
+        if text[at + marker.len()..].chars().next().is_none_or(char::is_whitespace) {
             pieces.push(&text[start..=at]);
             start = at + 1;
         }

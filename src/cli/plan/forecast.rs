@@ -48,6 +48,7 @@ pub struct Forecast {
 }
 
 #[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
 pub struct Undeclared {
     pub user: String,
     pub kind: &'static str,
@@ -55,6 +56,8 @@ pub struct Undeclared {
     pub key_id: i64,
     pub fingerprint: Option<String>,
     pub title: Option<String>,
+    /// Resources on this account whose key cannot be known from the manifests.
+    pub may_belong_to: Vec<String>,
 }
 
 /// Every key of the accounts that the manifests name, by account and kind.
@@ -135,6 +138,7 @@ pub async fn all(
 fn undeclared(holdings: &Holdings, forecasts: &[Forecast]) -> Vec<Undeclared> {
     let declared: HashSet<(&String, &String)> =
         forecasts.iter().filter_map(|f| f.user.as_ref().zip(f.fingerprint.as_ref())).collect();
+    let unknown: Vec<&Forecast> = forecasts.iter().filter(|f| f.user.is_some() && f.fingerprint.is_none()).collect();
     let all = holdings.iter().flat_map(|((user, kind), keys)| keys.iter().map(move |key| (user, kind, key)));
     all.filter(|(user, _, key)| !declared.contains(&(*user, &key.key.fingerprint)))
         .map(|(user, kind, key)| Undeclared {
@@ -143,6 +147,11 @@ fn undeclared(holdings: &Holdings, forecasts: &[Forecast]) -> Vec<Undeclared> {
             key_id: key.id,
             fingerprint: key.is_readable().then(|| key.key.fingerprint.clone()),
             title: key.title.clone(),
+            may_belong_to: unknown
+                .iter()
+                .filter(|f| f.user.as_ref() == Some(user) && f.place.kind.as_deref() == Some(kind.resource()))
+                .map(|f| f.place.resource())
+                .collect(),
         })
         .collect()
 }

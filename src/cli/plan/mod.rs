@@ -113,11 +113,16 @@ fn forecast_line(forecast: &Forecast) -> String {
 fn undeclared_lines(keys: &[Undeclared]) -> String {
     let line = |key: &Undeclared| {
         let title = key.title.as_ref().map(|title| format!("  \"{}\"", one_line(title, 255))).unwrap_or_default();
+        let doubt = if key.may_belong_to.is_empty() {
+            String::new()
+        } else {
+            format!("  (may belong to {})", key.may_belong_to.join(", "))
+        };
         let fingerprint = key.fingerprint.as_deref().unwrap_or("unreadable");
-        format!("  {}  {} id {}  {fingerprint}{title}\n", key.user, key.kind, key.key_id)
+        format!("  {}  {} id {}  {fingerprint}{title}{doubt}\n", key.user, key.kind, key.key_id)
     };
     if keys.is_empty() {
         return String::new();
     }
-    format!("\nOn these accounts but in no manifest, and so left alone:\n{}", keys.iter().map(line).collect::<String>())
+    format!("\nOn these accounts but in no manifest:\n{}", keys.iter().map(line).collect::<String>())
 }
