@@ -11,6 +11,8 @@ use crate::simulator::{KeyType, ROOT_TOKEN};
 use crate::table::Table;
 
 const KEYS: usize = 1000;
+/// The API server's own speed varies by a third from one round to the next.
+const ROUNDS: usize = 4;
 
 pub fn measure(table: &mut Table) {
     let cluster = Cluster::start().installed();
@@ -27,12 +29,18 @@ pub fn measure(table: &mut Table) {
     let statuses = [SSH, GPG].map(|kind| bed.list(kind)[0]["status"].clone());
 
     for latency in [0, 50] {
-        let (bed, fleet) = prepare(KEYS, latency);
-        let (_, ours) = fleet.sync(&bed);
-        let (bed, fleet) = prepare(KEYS, latency);
-        let (http, start) = (plain_http(), Instant::now());
-        fleet.for_each(|member| write_bare(&bed, &http, member, &statuses[member.key.key_type as usize]));
-        let bare = start.elapsed().as_secs_f64();
+        let round = |_| {
+            let (bed, fleet) = prepare(KEYS, latency);
+            let (_, ours) = fleet.sync(&bed);
+            let (bed, fleet) = prepare(KEYS, latency);
+            let (http, start) = (plain_http(), Instant::now());
+            fleet.for_each(|member| write_bare(&bed, &http, member, &statuses[member.key.key_type as usize]));
+            let bare = start.elapsed().as_secs_f64();
+            eprintln!("{ours:.1} s against {bare:.1} s");
+            (ours, bare)
+        };
+        let (ours, bare): (Vec<f64>, Vec<f64>) = (0..ROUNDS).map(round).unzip();
+        let [ours, bare] = [ours, bare].map(|times| times.iter().sum::<f64>() / ROUNDS as f64);
         table.note(&format!("1,000 new keys with {latency} ms a reply, seconds"), ours);
         table.at_most(&format!("The same, over a bare client's {bare:.1} s"), ours / bare, 1.5);
     }

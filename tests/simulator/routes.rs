@@ -91,7 +91,8 @@ fn route(gitlab: &mut GitLab, request: &Request) -> Result<Reply, Reply> {
             Err(Reply::message(403, "403 Forbidden - Not authorized to access /api/v4/users"))
         }
         ("GET", ["users"]) => {
-            let found = request.query.get("username").and_then(|name| id_of(gitlab, name));
+            let found =
+                request.query.get("username").or(request.query.get("search")).and_then(|name| id_of(gitlab, name));
             ok(found
                 .into_iter()
                 .flat_map(|id| user(gitlab, id, caller.is_some_and(|caller| caller.has_admin_power)))
@@ -100,6 +101,11 @@ fn route(gitlab: &mut GitLab, request: &Request) -> Result<Reply, Reply> {
         ("GET", ["users", id]) => {
             let caller = caller.ok_or_else(|| Reply::message(403, "403 Forbidden - Not authorized!"))?;
             ok(user(gitlab, id.parse().map_err(|_| no_route())?, caller.has_admin_power)?)
+        }
+        // Ansible saves the user on every run. Nothing that it sets is modelled.
+        ("PUT", ["users", id]) => {
+            require_admin(caller)?;
+            ok(user(gitlab, id.parse().map_err(|_| no_route())?, true)?)
         }
         ("GET", ["keys", rest @ ..]) => {
             require_admin(caller)?;
@@ -145,6 +151,8 @@ fn user(gitlab: &GitLab, id: i64, shows_admin: bool) -> Result<Value, Reply> {
     let mut body = json!({"id": id, "username": user.username, "name": user.name, "state": if user.is_blocked { "blocked" } else { "active" }});
     if shows_admin {
         body["is_admin"] = json!(user.is_admin);
+        body["email"] = json!(format!("{}@example.com", user.username));
+        body["external"] = json!(false);
     }
     Ok(body)
 }
