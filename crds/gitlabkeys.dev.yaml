@@ -85,8 +85,8 @@ spec:
                 type: boolean
               requestsPerMinute:
                 description: >-
-                  The most requests that the operator makes with this token in any minute. No
-                  ceiling if absent.
+                  The most requests that the operator makes through this connection in any
+                  minute. No ceiling if absent.
                 format: int32
                 maximum: 1000000.0
                 minimum: 2.0
@@ -396,8 +396,8 @@ spec:
                 type: boolean
               requestsPerMinute:
                 description: >-
-                  The most requests that the operator makes with this token in any minute. No
-                  ceiling if absent.
+                  The most requests that the operator makes through this connection in any
+                  minute. No ceiling if absent.
                 format: int32
                 maximum: 1000000.0
                 minimum: 2.0

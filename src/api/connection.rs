@@ -71,7 +71,7 @@ pub struct CommonConnectionSpec {
     /// Allows an http:// address, which sends the token unencrypted. Loopback needs no such leave.
     #[serde(rename = "insecureHTTP")]
     pub insecure_http: bool,
-    /// The most requests that the operator makes with this token in any minute. No ceiling if absent.
+    /// The most requests that the operator makes through this connection in any minute. No ceiling if absent.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 2, max = 1_000_000))]
     pub requests_per_minute: Option<i32>,

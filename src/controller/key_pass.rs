@@ -13,7 +13,7 @@ use super::object::{KeyId, KeyResource, Meta};
 use super::queue::Class;
 use super::report::Findings;
 use super::world::{Route, account_key};
-use super::{Context, End, deletion, generated, vault};
+use super::{Context, End, deletion, generated, retry, vault};
 use crate::api::names::KEY_FINALIZER;
 use crate::api::{Account, DeletionPolicy, KeyStatus, Problem};
 use crate::keys::PublicKey;
@@ -21,6 +21,7 @@ use crate::plan::{Desired, Freshness, Goal, Outcome, Wish};
 
 /// Time for the watch to catch up with whatever made our copy stale.
 const STALE_PAUSE: Duration = Duration::from_millis(50);
+const LONGEST_STALE_PAUSE: Duration = Duration::from_secs(5);
 
 pub struct Pass<'a> {
     pub(super) context: &'a Arc<Context>,
@@ -73,7 +74,7 @@ pub async fn run(context: &Arc<Context>, id: &KeyId, class: Class) -> End {
         Ok(end) => end,
         Err(Abort::Stale) => match context.refresh(resource, &id.name).await {
             Ok(None) => End::IDLE,
-            _ => End::retry(STALE_PAUSE),
+            _ => End::retry(retry::backoff(STALE_PAUSE, pass.count_failure(), LONGEST_STALE_PAUSE)),
         },
         Err(Abort::Failed(problem)) => {
             tracing::warn!(kind = resource.kind(), resource = %id.name, "{}", problem.message);

@@ -218,13 +218,17 @@ impl Pass<'_> {
         end
     }
 
-    pub(super) fn retry(&self, problem: &Problem) -> End {
+    /// Returns how many passes in a row had failed before this one.
+    pub(super) fn count_failure(&self) -> u32 {
         let count = |failures: &mut u32| std::mem::replace(failures, failures.saturating_add(1));
-        let failures = self.context.store.lock().remember(&self.resource, |entry| count(&mut entry.failures));
+        self.context.store.lock().remember(&self.resource, |entry| count(&mut entry.failures)).unwrap_or_default()
+    }
+
+    pub(super) fn retry(&self, problem: &Problem) -> End {
         let is_ready = Condition::is_true(&self.status.conditions, "Ready") && self.meta.deleted.is_none();
         let class =
             if problem.stalled || (is_ready && self.class == Class::Sweep) { Class::Sweep } else { Class::Prompt };
-        let wait = retry::after(problem, failures.unwrap_or_default(), self.resource.declaration.interval, class);
+        let wait = retry::after(problem, self.count_failure(), self.resource.declaration.interval, class);
         End { outcome: outcome(Some(problem)), again: Some((wait, class)) }
     }
 }

@@ -264,8 +264,7 @@ impl Drop for Bed<'_> {
             let requests = self.requests();
             return eprintln!("GitLab's last requests: {:#?}", &requests[requests.len().saturating_sub(20)..]);
         }
-        let forbidden =
-            self.cluster.audit.find(|entry| entry.is_forbidden && ["", &self.namespace].contains(&&*entry.namespace));
+        let forbidden = self.cluster.audit.find(|entry| entry.is_forbidden);
         assert!(forbidden.is_empty(), "the shipped RBAC is not enough: {forbidden:?}");
     }
 }
