@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 
 use super::time::{DATE_HELP, DURATION_HELP, LATEST, LONGEST};
+use crate::keys::{KeyError, PRIVATE_MARKERS};
 
 pub const OBJECT_NAME: &str = r"^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$";
 pub const NAMESPACE: &str = "^[a-z0-9]([-a-z0-9]*[a-z0-9])?$";
@@ -15,8 +16,6 @@ pub const ONE_USER: &str = "set username or userID, not both";
 pub const ONE_REFERENCE: &str = "set exactly one of secretKeyRef and configMapKeyRef";
 pub const ONE_NAMESPACE_CHOICE: &str = "set exactly one of namespaces and namespaceSelector";
 pub const SELECTOR_VALUES: &str = "In and NotIn need values; Exists and DoesNotExist take none";
-pub const PRIVATE_KEY: &str = "this is a private key: treat it as leaked and make a new one; then give \
-    the public key here, or keep the private key in a Secret and use keyFrom";
 pub const EXPIRY_OF_GENERATED: &str = "a generated key takes its expiry from generate.duration; remove expiresAt";
 pub const AT_LEAST_A_SECOND: &str = "must be 1s or more";
 pub const RENEW_BEFORE: &str = "needs a duration, and must be shorter than it";
@@ -59,13 +58,11 @@ pub fn date() -> Vec<Value> {
 
 pub fn key_spec() -> Vec<Value> {
     // On the spec, because the API server quotes the value when a rule on the field itself fails.
-    let is_public = "!has(self.key) || \
-        !(self.key.contains('PRIVATE KEY-') || self.key.contains('PRIVATE KEY -') || \
-        self.key.contains('PRIVATE KEY BLOCK') || self.key.contains('PuTTY-User-Key-File'))";
+    let is_private = PRIVATE_MARKERS.map(|marker| format!("self.key.contains('{marker}')")).join(" || ");
     vec![
         rule("[has(self.key), has(self.keyFrom), has(self.generate)].exists_one(set, set)", ONE_SOURCE),
         rule_for("userID", "!(has(self.username) && has(self.userID))", ONE_USER),
-        rule_for("key", is_public, PRIVATE_KEY),
+        rule_for("key", &format!("!has(self.key) || !({is_private})"), &KeyError::Private.to_string()),
     ]
 }
 

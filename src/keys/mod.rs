@@ -122,7 +122,9 @@ impl PublicKey {
     }
 }
 
-/// Whether `text` holds the marker of a private key, in any format.
+/// One of these is in a private key of any format. The API server's rule is made from this list too.
+pub const PRIVATE_MARKERS: [&str; 4] = ["PRIVATE KEY-", "PRIVATE KEY -", "PRIVATE KEY BLOCK", "PuTTY-User-Key-File"];
+
 pub fn is_private(text: &str) -> bool {
-    ["PRIVATE KEY-", "PRIVATE KEY -", "PRIVATE KEY BLOCK", "PuTTY-User-Key-File"].iter().any(|mark| text.contains(mark))
+    PRIVATE_MARKERS.iter().any(|mark| text.contains(mark))
 }

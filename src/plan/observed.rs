@@ -104,19 +104,23 @@ impl Observed {
         self.failures.iter_mut().filter(|failure| failure.0 == write).for_each(|failure| failure.3 = problem.clone());
     }
 
+    /// There is at most one, since each replaces the last.
+    fn sighting(&self, account: &Account, fingerprint: &str) -> Option<&(Look, Sighting)> {
+        self.sightings.iter().find(|(look, _)| look.is_for(account, fingerprint))
+    }
+
     pub fn is_gone(&self, record: &KeyRecord) -> bool {
-        let is_proof =
-            |look: &Look| look.is_for(&record.account, &record.fingerprint) && look.freshness == Freshness::Current;
-        self.sightings.iter().any(|(look, sighting)| is_proof(look) && *sighting == Ok(None))
+        let sighting = self.sighting(&record.account, &record.fingerprint);
+        matches!(sighting, Some((Look { freshness: Freshness::Current, .. }, Ok(None))))
     }
 
     /// The key as last seen, if it was there.
     pub fn key(&self, account: &Account, fingerprint: &str) -> Option<Arc<RegisteredKey>> {
-        self.sightings.iter().find(|(look, _)| look.is_for(account, fingerprint))?.1.clone().ok()?
+        self.sighting(account, fingerprint)?.1.clone().ok()?
     }
 
     pub(super) fn look(&self, wanted: Look) -> Result<Option<Arc<RegisteredKey>>, Stop> {
-        match self.sightings.iter().find(|(look, _)| look.is_for(&wanted.account, &wanted.fingerprint)) {
+        match self.sighting(&wanted.account, &wanted.fingerprint) {
             Some((_, Err(problem))) => Err(problem.clone().into()),
             Some((look, Ok(key))) if look.freshness >= wanted.freshness => Ok(key.clone()),
             _ => Err(Step::Look(wanted).into()),
