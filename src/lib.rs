@@ -9,5 +9,7 @@ mod gitlab;
 mod keys;
 mod plan;
 mod runtime;
+#[cfg(test)]
+mod stored_formats;
 
 pub use cli::main;
