@@ -131,7 +131,10 @@ impl KeySpec for UserGPGKeySpec {
         let generation = self.generate.map(|generate| {
             declaration.check(generate.algorithm != Algorithm::Ecdsa, "generate.algorithm", "must be ed25519 or rsa");
             let user_id = format!("{} <{}>", generate.name, generate.email);
-            let recipe = Recipe::Gpg { rsa: generate.algorithm == Algorithm::Rsa, user_id };
+            let recipe = match generate.algorithm {
+                Algorithm::Rsa => Recipe::GpgRsa { user_id },
+                _ => Recipe::GpgEd25519 { user_id },
+            };
             declaration.read_generate(generate.common, recipe, generate.format.layout())
         });
         declaration.read_common(self.common, self.key, generation);

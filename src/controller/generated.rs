@@ -15,14 +15,14 @@ use super::report::Findings;
 use super::vault::{StoredKey, Vault};
 use crate::api::declaration::Generation;
 use crate::api::{Account, KeyRecord, Problem, Reason, RecordState};
-use crate::keys::{KeyError, KeyPair, Recipe};
+use crate::keys::{KeyError, NewKey, Recipe};
 use crate::plan::rotation::{KeyState, Retiring};
 use crate::plan::{Desired, Goal, Outcome, Provenance, Wish, check_repair_limit};
 
 /// Only a fallback: a finished job wakes its resource.
 const JOB_POLL: Duration = Duration::from_secs(30);
 
-type Made = Result<(KeyPair, Option<Timestamp>), KeyError>;
+type Made = Result<NewKey, KeyError>;
 
 /// A slow key being made outside any pass.
 pub struct KeyJob {
@@ -205,7 +205,8 @@ impl Rotation<'_, '_> {
         let made = if recipe.is_slow() { self.collect_job() } else { Some(recipe.make(*duration)) };
         let made =
             made.transpose().map_err(|error| Abort::Failed(Problem::new(Reason::InvalidSpec, format!("{error}."))))?;
-        Ok(made.map(|(pair, expires_at)| StoredKey { pair, state: KeyState::new(self.generation, expires_at) }))
+        Ok(made
+            .map(|NewKey { pair, expires_at }| StoredKey { pair, state: KeyState::new(self.generation, expires_at) }))
     }
 
     fn collect_job(&self) -> Option<Made> {

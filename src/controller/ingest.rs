@@ -15,7 +15,7 @@ use super::store::{KeyEntry, NamespaceEntry, SecretEntry, Store, Tag};
 use crate::api::declaration::Source;
 use crate::api::names::{GENERATED_FOR_ANNOTATION, KEY_FINALIZER};
 use crate::api::{KeyRecord, RecordState};
-use crate::keys::{Origin, PublicKey};
+use crate::keys::{Origin, read_public_key};
 
 /// Where a version of an object comes from.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -244,7 +244,7 @@ fn new_entry(resource: Arc<KeyResource>, old: Option<KeyEntry>) -> KeyEntry {
     // Known before the first pass, so that a key is not removed under a resource that is about to claim it.
     let declared = match &resource.declaration.source {
         Source::Inline(text) if !resource.is_ready() && resource.meta.deleted.is_none() => {
-            PublicKey::read(resource.id.kind, text.as_bytes(), Origin::Inline).ok().map(|key| key.fingerprint.into())
+            read_public_key(resource.id.kind, text.as_bytes(), Origin::Inline).ok().map(|key| key.fingerprint.into())
         }
         _ => None,
     };

@@ -7,7 +7,7 @@ use super::key_pass::Pass;
 use crate::api::declaration::{Source, UserSelector};
 use crate::api::{Account, Problem, Reason};
 use crate::gitlab::{Failure, User};
-use crate::keys::{Origin, PublicKey};
+use crate::keys::{Origin, PublicKey, read_public_key};
 use crate::plan::Freshness;
 
 impl Pass<'_> {
@@ -57,7 +57,7 @@ impl Pass<'_> {
                 return Err(Problem::new(Reason::InvalidSpec, "The spec declares no key."));
             }
         };
-        PublicKey::read(id.kind, &bytes, origin)
+        read_public_key(id.kind, &bytes, origin)
             .map_err(|error| Problem::new(Reason::InvalidKey, format!("{place} cannot be used: {error}.")))
     }
 

@@ -10,7 +10,7 @@ use pgp::types::{KeyDetails, Password, Tag};
 use secrecy::{ExposeSecret, SecretString};
 use ssh_key::{Algorithm, EcdsaCurve, LineEnding, PrivateKey, getrandom::SysRng, rand_core::UnwrapErr};
 
-use super::{KeyError, Kind, Origin, PublicKey};
+use super::{KeyError, Kind, Origin, PublicKey, read_public_key};
 
 const RSA_BITS: u32 = 4096;
 
@@ -19,7 +19,8 @@ pub enum Recipe {
     SshEd25519,
     SshEcdsa,
     SshRsa,
-    Gpg { rsa: bool, user_id: String },
+    GpgEd25519 { user_id: String },
+    GpgRsa { user_id: String },
 }
 
 #[derive(Clone, Debug)]
@@ -28,12 +29,19 @@ pub struct KeyPair {
     pub public: PublicKey,
 }
 
+/// A pair that has just been made.
+#[derive(Clone, Debug)]
+pub struct NewKey {
+    pub pair: KeyPair,
+    pub expires_at: Option<Timestamp>,
+}
+
 impl KeyPair {
     pub fn from_private(kind: Kind, private: &str) -> Result<Self, KeyError> {
         if !super::is_private(private) {
             return Err(KeyError::PrivateFormat);
         }
-        Ok(Self { public: PublicKey::read(kind, private.as_bytes(), Origin::Stored)?, private: private.into() })
+        Ok(Self { public: read_public_key(kind, private.as_bytes(), Origin::Stored)?, private: private.into() })
     }
 }
 
@@ -44,27 +52,29 @@ impl Recipe {
             Self::SshEd25519 => "ed25519".into(),
             Self::SshEcdsa => "ecdsa".into(),
             Self::SshRsa => "rsa".into(),
-            Self::Gpg { rsa, user_id } => format!("{} {user_id}", if *rsa { "rsa" } else { "ed25519" }),
+            Self::GpgEd25519 { user_id } => format!("ed25519 {user_id}"),
+            Self::GpgRsa { user_id } => format!("rsa {user_id}"),
         }
     }
 
     /// Whether making the key takes seconds of processor time.
     pub fn is_slow(&self) -> bool {
-        matches!(self, Self::SshRsa | Self::Gpg { rsa: true, .. })
+        matches!(self, Self::SshRsa | Self::GpgRsa { .. })
     }
 
-    /// Returns the pair with the time at which it expires.
-    pub fn make(&self, lifetime: Option<Duration>) -> Result<(KeyPair, Option<Timestamp>), KeyError> {
+    pub fn make(&self, lifetime: Option<Duration>) -> Result<NewKey, KeyError> {
         let (kind, private) = match self {
             Self::SshEd25519 => (Kind::Ssh, ssh(Algorithm::Ed25519)),
             Self::SshEcdsa => (Kind::Ssh, ssh(Algorithm::Ecdsa { curve: EcdsaCurve::NistP256 })),
             Self::SshRsa => (Kind::Ssh, ssh(Algorithm::Rsa { hash: None })),
-            Self::Gpg { rsa, user_id } => (Kind::Gpg, gpg(*rsa, user_id, lifetime)),
+            // The legacy form is the one that GnuPG 2.2 reads.
+            Self::GpgEd25519 { user_id } => (Kind::Gpg, gpg(KeyType::Ed25519Legacy, user_id, lifetime)),
+            Self::GpgRsa { user_id } => (Kind::Gpg, gpg(KeyType::Rsa(RSA_BITS), user_id, lifetime)),
         };
         let private = private.map_err(|error| KeyError::Generation(error.to_string()))?;
         let pair = KeyPair::from_private(kind, private.expose_secret())?;
         let expires_at = pair.public.expires_at().or_else(|| Timestamp::from_second(expiry_second(lifetime?)).ok());
-        Ok((pair, expires_at))
+        Ok(NewKey { pair, expires_at })
     }
 }
 
@@ -76,10 +86,9 @@ fn ssh(algorithm: Algorithm) -> Result<SecretString, Box<dyn Error>> {
     Ok(PrivateKey::random(&mut UnwrapErr(SysRng), algorithm)?.to_openssh(LineEnding::LF)?.as_str().into())
 }
 
-fn gpg(rsa: bool, user_id: &str, lifetime: Option<Duration>) -> Result<SecretString, Box<dyn Error>> {
+fn gpg(key_type: KeyType, user_id: &str, lifetime: Option<Duration>) -> Result<SecretString, Box<dyn Error>> {
     let mut key = SecretKeyParamsBuilder::default()
-        // The legacy form is the one that GnuPG 2.2 reads.
-        .key_type(if rsa { KeyType::Rsa(RSA_BITS) } else { KeyType::Ed25519Legacy })
+        .key_type(key_type)
         .can_certify(true)
         .can_sign(true)
         .preferred_hash_algorithms(vec![HashAlgorithm::Sha512, HashAlgorithm::Sha256].into())

@@ -17,7 +17,7 @@ const MAX_SELF_SIGNATURES: usize = 256;
 pub fn read(bytes: &[u8], origin: Origin) -> Result<PublicKey, KeyError> {
     // Any user of an instance can put bytes in front of this parser, so its bugs must not stop the process.
     catch_unwind(|| {
-        let (key, was_secret) = parse(bytes, origin)?;
+        let Parsed { key, was_secret } = parse(bytes, origin)?;
         // A public key goes to GitLab as it came, so that nothing the library passes over is lost.
         let packets = if was_secret { key.to_bytes().map_err(|_| KeyError::NotGpg)? } else { bytes.to_vec() };
         describe(&key, armor::wrap(&packets)?)
@@ -25,8 +25,12 @@ pub fn read(bytes: &[u8], origin: Origin) -> Result<PublicKey, KeyError> {
     .unwrap_or(Err(KeyError::NotGpg))
 }
 
-/// The public key, and whether it came as a secret key.
-fn parse(bytes: &[u8], origin: Origin) -> Result<(SignedPublicKey, bool), KeyError> {
+struct Parsed {
+    key: SignedPublicKey,
+    was_secret: bool,
+}
+
+fn parse(bytes: &[u8], origin: Origin) -> Result<Parsed, KeyError> {
     let mut packets = Vec::new();
     for packet in PacketParser::new(bytes) {
         let packet: Packet = packet.map_err(|_| KeyError::NotGpg)?;
@@ -51,7 +55,7 @@ fn parse(bytes: &[u8], origin: Origin) -> Result<(SignedPublicKey, bool), KeyErr
     } else {
         SignedPublicKey::from_packets(packets).next()
     };
-    Ok((key.and_then(Result::ok).ok_or(KeyError::NotGpg)?, is_secret))
+    Ok(Parsed { key: key.and_then(Result::ok).ok_or(KeyError::NotGpg)?, was_secret: is_secret })
 }
 
 fn describe(key: &SignedPublicKey, text: String) -> Result<PublicKey, KeyError> {

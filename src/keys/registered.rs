@@ -2,7 +2,7 @@
 
 use jiff::Timestamp;
 
-use super::{Kind, Origin, PublicKey};
+use super::{Kind, Origin, PublicKey, read};
 
 /// A key to add. Only SSH keys have the optional parts.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -35,7 +35,7 @@ impl RegisteredKey {
             Kind::Ssh => text.split_whitespace().take(2).collect::<Vec<_>>().join(" "),
             Kind::Gpg => text.to_owned(),
         };
-        PublicKey::parse(kind, text.as_bytes(), Origin::Inline).unwrap_or_default()
+        read::parse(kind, text.as_bytes(), Origin::Inline).unwrap_or_default()
     }
 
     pub fn is_readable(&self) -> bool {

@@ -77,7 +77,7 @@ fn every_form_of_an_ssh_key_gives_the_fingerprint_of_ssh_keygen() {
     let tools = Tools::new();
     for options in ["-t ed25519", "-t rsa -b 2048", "-t ecdsa -b 256", "-t ecdsa -b 384", "-t ecdsa -b 521"] {
         let (fingerprint, public) = (tools.ssh_key(options), tools.text("cat key.pub"));
-        let clean = PublicKey::read(Kind::Ssh, public.as_bytes(), Origin::Inline).unwrap();
+        let clean = read_public_key(Kind::Ssh, public.as_bytes(), Origin::Inline).unwrap();
         assert!(clean.fingerprint == fingerprint && public.starts_with(&clean.text) && clean.weakness.is_none());
         let forms = [
             public.clone(),
@@ -91,7 +91,7 @@ fn every_form_of_an_ssh_key_gives_the_fingerprint_of_ssh_keygen() {
         ];
         for bytes in forms.iter().flat_map(|form| as_saved(form)).chain([public.replace(' ', "\u{A0}").into()]) {
             assert_eq!(
-                PublicKey::read(Kind::Ssh, &bytes, Origin::Stored).as_ref(),
+                read_public_key(Kind::Ssh, &bytes, Origin::Stored).as_ref(),
                 Ok(&clean),
                 "{}",
                 text::decode(&bytes)
@@ -111,7 +111,7 @@ fn every_form_of_a_gpg_key_gives_what_gpg_says() {
     ] {
         let tools = Tools::new();
         let (fingerprint, public) = (tools.gpg_key(arguments), tools.text("g -a --export"));
-        let clean = PublicKey::read(Kind::Gpg, public.as_bytes(), Origin::Inline).unwrap();
+        let clean = read_public_key(Kind::Gpg, public.as_bytes(), Origin::Inline).unwrap();
         assert_eq!((&clean.fingerprint, &clean.text, &clean.weakness), (&fingerprint, &public, &None));
         assert_eq!(clean.expires_at().map(|time| time.as_second()), tools.listed("pub", 7).parse().ok());
         assert_eq!(clean.certificate.as_ref().unwrap().emails(), ["test@example.com"]);
@@ -127,9 +127,9 @@ fn every_form_of_a_gpg_key_gives_what_gpg_says() {
             .flat_map(|form| as_saved(form))
             .chain([tools.bytes("g --export"), tools.bytes("g --export-secret-keys")])
         {
-            let key = PublicKey::read(Kind::Gpg, &bytes, Origin::Stored).unwrap();
+            let key = read_public_key(Kind::Gpg, &bytes, Origin::Stored).unwrap();
             assert_eq!((&key.fingerprint, &key.certificate), (&fingerprint, &clean.certificate), "{arguments}");
-            assert!(PublicKey::read(Kind::Gpg, key.text.as_bytes(), Origin::Inline).is_ok(), "a secret part is left");
+            assert!(read_public_key(Kind::Gpg, key.text.as_bytes(), Origin::Inline).is_ok(), "a secret part is left");
         }
     }
 }
@@ -153,12 +153,12 @@ fn what_is_not_one_ssh_key_is_refused_for_what_it_is() {
         (" \n# nothing\n".into(), KeyError::Empty),
         (format!("{public}{}", " ".repeat(16 * 1024)), KeyError::TooLarge { kib: 16 }),
     ] {
-        assert_eq!(PublicKey::read(Kind::Ssh, text.as_bytes(), Origin::Inline), Err(error), "{text}");
+        assert_eq!(read_public_key(Kind::Ssh, text.as_bytes(), Origin::Inline), Err(error), "{text}");
     }
-    assert_eq!(PublicKey::read(Kind::Gpg, public.as_bytes(), Origin::Inline), Err(KeyError::SshForGpg));
+    assert_eq!(read_public_key(Kind::Gpg, public.as_bytes(), Origin::Inline), Err(KeyError::SshForGpg));
     tools.ssh_key("-t rsa -b 1024 -m PEM");
-    assert_eq!(PublicKey::read(Kind::Ssh, &tools.bytes("cat key"), Origin::Stored), Err(KeyError::PrivateFormat));
-    assert!(PublicKey::read(Kind::Ssh, &tools.bytes("cat key.pub"), Origin::Inline).unwrap().weakness.is_some());
+    assert_eq!(read_public_key(Kind::Ssh, &tools.bytes("cat key"), Origin::Stored), Err(KeyError::PrivateFormat));
+    assert!(read_public_key(Kind::Ssh, &tools.bytes("cat key.pub"), Origin::Inline).unwrap().weakness.is_some());
 }
 
 #[test]
@@ -179,9 +179,9 @@ fn what_is_not_one_usable_gpg_key_is_refused_for_what_it_is() {
         (tools.bytes(&revoke), KeyError::Revoked),
         (tools.bytes("g --quick-gen-key second@example.com ed25519; g -a --export"), KeyError::Several),
     ] {
-        assert_eq!(PublicKey::read(Kind::Gpg, &bytes, Origin::Inline), Err(error));
+        assert_eq!(read_public_key(Kind::Gpg, &bytes, Origin::Inline), Err(error));
     }
-    assert_eq!(PublicKey::read(Kind::Ssh, public.as_bytes(), Origin::Inline), Err(KeyError::GpgForSsh));
+    assert_eq!(read_public_key(Kind::Ssh, public.as_bytes(), Origin::Inline), Err(KeyError::GpgForSsh));
 }
 
 #[test]
@@ -190,7 +190,7 @@ fn packets_that_would_unpack_or_outgrow_the_limit_are_refused() {
     tools.gpg_key("ed25519 sign never");
     let key = tools.bytes("g --export");
     let nested = tools.bytes("head -c 100000000 /dev/zero | g --store -z9 | g --store -z9 | g --store -z9");
-    let read = |bytes: &[u8]| PublicKey::read(Kind::Gpg, bytes, Origin::Stored);
+    let read = |bytes: &[u8]| read_public_key(Kind::Gpg, bytes, Origin::Stored);
     assert_eq!(read(armor::wrap(&nested).unwrap().as_bytes()), Err(KeyError::NotGpg));
     assert_eq!(read(&[&key[..], &nested].concat()), Err(KeyError::NotGpg));
 
@@ -220,7 +220,7 @@ fn samples() -> &'static [(Kind, Vec<u8>)] {
 
 /// Whatever is accepted must be safe to send, and must read back as itself.
 fn check_reads_back(kind: Kind, bytes: &[u8]) -> Result<(), TestCaseError> {
-    if let Ok(key) = PublicKey::read(kind, bytes, Origin::Stored) {
+    if let Ok(key) = read_public_key(kind, bytes, Origin::Stored) {
         prop_assert_eq!(RegisteredKey::read_text(kind, &key.text).fingerprint, key.fingerprint);
     }
     Ok(())
@@ -249,7 +249,7 @@ proptest! {
     #[test]
     fn anything_over_the_limit_is_refused_unread(byte: u8, excess in 1..100usize) {
         for kind in Kind::ALL {
-            let result = PublicKey::read(kind, &vec![byte; kind.size_limit() + excess], Origin::Stored);
+            let result = read_public_key(kind, &vec![byte; kind.size_limit() + excess], Origin::Stored);
             prop_assert_eq!(result, Err(KeyError::TooLarge { kib: kind.size_limit() / 1024 }));
         }
     }

@@ -14,7 +14,7 @@ use crate::api::time::{EXPIRY_WARNING, after};
 use crate::api::{EntryRef, Problem, Reason};
 use crate::cli::terminal::Severity;
 use crate::gitlab::BaseUrl;
-use crate::keys::{Kind, Origin, PublicKey};
+use crate::keys::{Kind, Origin, PublicKey, read_public_key};
 
 /// Client-side apply copies the manifest into an annotation, and annotations end at 256 KiB.
 const MAX_FOR_CLIENT_SIDE_APPLY: usize = 250 * 1024;
@@ -101,7 +101,7 @@ impl Manifests {
             }
         };
         let Some(bytes) = bytes else { return };
-        match PublicKey::read(manifest.kind, &bytes, origin) {
+        match read_public_key(manifest.kind, &bytes, origin) {
             Err(error) => self.refuse(manifest, Reason::InvalidKey, path, &error.to_string()),
             Ok(key) => {
                 if let Some(weakness) = &key.weakness {

@@ -1,0 +1,15 @@
+//! Tells private keys from public ones.
+
+/// Where a value comes from decides whether it may be a private key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Origin {
+    Inline,
+    Stored,
+}
+
+/// One of these is in a private key of any format. The API server's rule is made from this list too.
+pub const PRIVATE_MARKERS: [&str; 4] = ["PRIVATE KEY-", "PRIVATE KEY -", "PRIVATE KEY BLOCK", "PuTTY-User-Key-File"];
+
+pub fn is_private(text: &str) -> bool {
+    PRIVATE_MARKERS.iter().any(|mark| text.contains(mark))
+}
