@@ -40,20 +40,18 @@ impl<'a> Allowance<'a> {
     }
 }
 
-impl Grant {
-    /// What the CEL rules refuse, for checking a manifest without a cluster.
-    pub(crate) fn fault(&self) -> Option<Fault> {
-        let mut requirements = self.namespace_selector.iter().flat_map(|selector| &selector.match_expressions);
-        let takes_values = |operator| matches!(operator, SelectorOperator::In | SelectorOperator::NotIn);
-        let message = if self.namespaces.is_some() == self.namespace_selector.is_some() {
-            rules::ONE_NAMESPACE_CHOICE
-        } else if requirements.any(|requirement| takes_values(requirement.operator) == requirement.values.is_empty()) {
-            rules::SELECTOR_VALUES
-        } else {
-            return None;
-        };
-        Some(Fault { field: "grants", message: message.into() })
-    }
+/// What the CEL rules refuse, for checking a manifest without a cluster.
+pub fn grant_fault(grant: &Grant) -> Option<Fault> {
+    let mut requirements = grant.namespace_selector.iter().flat_map(|selector| &selector.match_expressions);
+    let takes_values = |operator| matches!(operator, SelectorOperator::In | SelectorOperator::NotIn);
+    let message = if grant.namespaces.is_some() == grant.namespace_selector.is_some() {
+        rules::ONE_NAMESPACE_CHOICE
+    } else if requirements.any(|requirement| takes_values(requirement.operator) == requirement.values.is_empty()) {
+        rules::SELECTOR_VALUES
+    } else {
+        return None;
+    };
+    Some(Fault { field: "grants", message: message.into() })
 }
 
 fn selects(selector: &NamespaceSelector, labels: &Labels) -> bool {

@@ -1,12 +1,10 @@
 //! `UserSSHKey` and `UserGPGKey`.
 
-use std::fmt;
-
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{GPGGenerate, KeyStatus, SSHGenerate, rules};
+use super::{ConnectionRef, GPGGenerate, KeyStatus, SSHGenerate, rules};
 use crate::keys::Kind;
 
 /// An SSH key on a GitLab user's account.
@@ -100,39 +98,6 @@ pub struct CommonKeySpec {
     /// Stops checks, changes and rotation. Deleting the resource still follows deletionPolicy.
     #[serde(default)]
     pub suspend: bool,
-}
-
-/// Names a connection.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
-#[serde(default)]
-#[non_exhaustive]
-pub struct ConnectionRef {
-    /// GitLabConnection (in the resource's namespace) or ClusterGitLabConnection.
-    pub kind: ConnectionKind,
-    /// The connection's name.
-    #[schemars(length(max = 253), pattern(rules::OBJECT_NAME))]
-    pub name: String,
-}
-
-impl Default for ConnectionRef {
-    fn default() -> Self {
-        Self { kind: ConnectionKind::default(), name: "default".into() }
-    }
-}
-
-impl fmt::Display for ConnectionRef {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "{:?}/{}", self.kind, self.name)
-    }
-}
-
-/// The two kinds of connection.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
-#[non_exhaustive]
-pub enum ConnectionKind {
-    #[default]
-    GitLabConnection,
-    ClusterGitLabConnection,
 }
 
 /// Where a key is kept. Set exactly one field.

@@ -5,6 +5,8 @@ use std::{fmt, time::Duration};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+pub(crate) const MAX_MESSAGE: usize = 2048;
+
 /// The reason of a condition. `docs/troubleshooting.md` gives the fix for each.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]

@@ -6,8 +6,10 @@ use std::time::Duration;
 
 use super::terminal::{self, Severity};
 use crate::api::declaration::UserSelector;
+use crate::api::url::BaseUrl;
+use crate::api::view::Limits;
 use crate::api::{DEFAULT_URL, Problem, Reason};
-use crate::gitlab::{BaseUrl, Client, Holder, Limits, Observer, Session, Tls, Urgency, User, read_token};
+use crate::gitlab::{Client, Holder, Observer, Session, Tls, Urgency, User, read_token};
 use crate::keys::{Kind, RegisteredKey, text::decode_lossy};
 
 #[derive(clap::Args)]

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use clap::builder::{BoolishValueParser, RangedU64ValueParser};
 
 use crate::api::names::{OPERATOR, is_namespace_name};
+use crate::api::url::BaseUrl;
 use crate::controller::{self, Config};
-use crate::gitlab::BaseUrl;
 use crate::keys::text::one_line;
 use crate::runtime::{Election, LogFormat, Metrics, Probes, start_logging, stop_signal};
 

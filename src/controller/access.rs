@@ -8,8 +8,8 @@ use secrecy::{ExposeSecret, SecretString};
 
 use super::Context;
 use super::connection::{Connection, Settings};
-use super::object::Name;
 use crate::api::names::digest;
+use crate::api::view::Name;
 use crate::api::{Account, ConnectionKind, ConnectionRef, Problem, Reason};
 use crate::gitlab::{Client, Holder, Session, Tls, Urgency, User, read_token};
 use crate::keys::text::decode_lossy;
@@ -110,11 +110,11 @@ impl Context {
                 format!("{url} is not among the operator's --allowed-urls. Correct url, or have the address allowed.");
             return Err(Problem::new(Reason::URLNotAllowed, message));
         }
-        let token = read_token(&self.secret_entry(&token.0, &token.1).await?)
-            .map_err(|cause| invalid(&format!("The entry {} of the Secret {} {cause}", token.1, token.0)))?;
+        let token = read_token(&self.secret_entry(&token.secret, &token.key).await?)
+            .map_err(|cause| invalid(&format!("The entry {} of the Secret {} {cause}", token.key, token.secret)))?;
         let mut tls = Tls::default();
-        if let Some((secret, entry)) = ca {
-            tls.extra_roots = Some(decode_lossy(&self.secret_entry(secret, entry).await?));
+        if let Some(ca) = ca {
+            tls.extra_roots = Some(decode_lossy(&self.secret_entry(&ca.secret, &ca.key).await?));
         }
         if let Some(secret) = client_certificate {
             let (chain, key) =

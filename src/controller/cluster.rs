@@ -10,8 +10,8 @@ use serde_json::json;
 
 use super::Context;
 use super::ingest::Via;
-use super::object::{Meta, Name};
 use crate::api::names::OPERATOR;
+use crate::api::view::{Meta, Name};
 use crate::api::{ClusterGitLabConnection, GitLabConnection, Problem, Reason, UserGPGKey, UserSSHKey};
 use crate::keys::{Kind, text::one_line};
 

@@ -10,10 +10,10 @@ use super::cluster::{self, Abort};
 use super::conditions::{conditions, is_news, outcome};
 use super::connection::resource_of;
 use super::events::Notice;
-use super::object::Name;
 use super::queue::Class;
 use super::store::Tag;
 use super::{Context, End, retry};
+use crate::api::view::Name;
 use crate::api::{Condition, ConnectionStatus, Problem, Reason};
 use crate::gitlab::Urgency;
 

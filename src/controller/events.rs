@@ -8,8 +8,8 @@ use kube::api::{Api, ObjectMeta, PostParams};
 use super::Context;
 use super::apply::Change;
 use super::cluster::{self, Resource};
-use super::object::{Meta, Name};
 use crate::api::names::{API_VERSION, GROUP};
+use crate::api::view::{Meta, Name};
 use crate::api::{Account, Problem};
 
 const MAX_NOTE_BYTES: usize = 1024;

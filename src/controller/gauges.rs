@@ -11,9 +11,9 @@ use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric};
 use prometheus_client::metrics::{MetricType, gauge::ConstGauge};
 
 use super::connection::resource_of;
-use super::object::Name;
 use super::store::Store;
 use crate::api::Reason;
+use crate::api::view::Name;
 
 pub struct Gauges(pub Arc<Mutex<Store>>);
 

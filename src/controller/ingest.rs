@@ -9,11 +9,11 @@ use serde_json::Value;
 use super::Context;
 use super::cluster::Resource;
 use super::connection::Connection;
-use super::object::{KeyId, KeyResource, Meta, Name};
 use super::queue::{Class, Item};
 use super::store::{KeyEntry, NamespaceEntry, SecretEntry, Store, Tag};
 use crate::api::declaration::Source;
 use crate::api::names::{GENERATED_FOR_ANNOTATION, KEY_FINALIZER};
+use crate::api::view::{KeyId, KeyResource, Meta, Name};
 use crate::api::{KeyRecord, RecordState};
 use crate::keys::{Origin, read_public_key};
 

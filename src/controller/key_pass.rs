@@ -9,12 +9,12 @@ use tokio::sync::{OwnedRwLockReadGuard, RwLockReadGuard};
 use super::apply::Progress;
 use super::cluster::{Abort, Resource};
 use super::events::Notice;
-use super::object::{KeyId, KeyResource, Meta};
 use super::queue::Class;
 use super::report::Findings;
-use super::world::{Route, account_key};
+use super::world::Route;
 use super::{Context, End, deletion, generated, retry, vault};
 use crate::api::names::KEY_FINALIZER;
+use crate::api::view::{KeyId, KeyResource, Meta};
 use crate::api::{Account, DeletionPolicy, KeyStatus, Problem};
 use crate::keys::PublicKey;
 use crate::plan::{Desired, Freshness, Goal, Outcome, Wish};
@@ -123,7 +123,7 @@ impl Pass<'_> {
             return Box::pin(generated::place(self, progress, findings, &account)).await;
         };
         // Held until the pass has stored its claim, so that a second resource with this key sees it.
-        let claim = self.context.claims.get((account_key(&account), key.fingerprint.clone()), Duration::ZERO);
+        let claim = self.context.claims.get((account.id(), key.fingerprint.clone()), Duration::ZERO);
         findings.claim = Some(claim.lock_owned().await);
         let desired = Desired::new(&resource.id.name.name, &resource.declaration, key, account);
         let outcome = progress.pursue(self, &self.wish(Goal::Place(Box::new(desired)))).await?;

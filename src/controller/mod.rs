@@ -15,7 +15,6 @@ mod ingest;
 mod key_pass;
 #[cfg(test)]
 mod model;
-mod object;
 mod observe;
 mod peers;
 mod protection;
@@ -33,14 +32,15 @@ use std::time::{Duration, Instant};
 use futures::{StreamExt, stream::FuturesUnordered};
 use parking_lot::Mutex;
 
-pub use connection::Settings;
 pub use watches::preflight;
 
 use self::cluster::Cluster;
 use self::queue::{Class, Item, Queue, Task};
 use self::store::Store;
+use crate::api::AccountId;
 use crate::api::names::{IN_USE_FINALIZER, digest};
-use crate::gitlab::{BaseUrl, KeyList, Pacer, ReadBudgets, Shared};
+use crate::api::url::BaseUrl;
+use crate::gitlab::{KeyList, Pacer, ReadBudgets, Shared};
 use crate::keys::Kind;
 use crate::runtime::Metrics;
 
@@ -65,9 +65,6 @@ impl Config {
     }
 }
 
-/// An address, a user id and a token digest: what tells one account from another.
-type AccountKey = (String, Option<i64>, Option<String>);
-
 /// All that passes share.
 struct Context {
     config: Config,
@@ -79,9 +76,9 @@ struct Context {
     http_clients: Shared<String, OnceLock<Result<reqwest::Client, &'static str>>>,
     pacers: Shared<String, Pacer>,
     read_budgets: Arc<ReadBudgets>,
-    key_lists: Shared<(AccountKey, Kind), KeyList>,
+    key_lists: Shared<(AccountId, Kind), KeyList>,
     /// Two resources that want one key on one account take turns.
-    claims: Shared<(AccountKey, String), tokio::sync::Mutex<()>>,
+    claims: Shared<(AccountId, String), tokio::sync::Mutex<()>>,
     /// Slow keys are made one at a time, which leaves processor time for passes.
     key_maker: tokio::sync::Mutex<()>,
     /// Held for reading by each pass from its first write to GitLab.

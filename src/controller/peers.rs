@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 
 use super::Context;
 use super::cluster::{Abort, Resource};
-use super::object::{KeyResource, Meta};
 use super::queue::Class;
 use super::store::{KeyEntry, Store, Tag};
+use crate::api::view::{KeyResource, Meta};
 use crate::api::{ConnectionKind, DeletionPolicy, KeyRecord, Reason, RecordState};
 use crate::plan::{Peer, Peers};
 

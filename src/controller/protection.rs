@@ -6,11 +6,11 @@ use jiff::Timestamp;
 
 use super::cluster::{Abort, Resource};
 use super::connection::resource_of;
-use super::object::{Meta, Name};
 use super::queue::Item;
 use super::store::{Store, Tag};
 use super::{Context, End};
 use crate::api::time::after;
+use crate::api::view::{Meta, Name};
 
 /// How long a deleted Secret waits to see whether its keys are being deleted too.
 const GRACE: Duration = Duration::from_secs(6);

@@ -8,9 +8,9 @@ use super::access::ConnectionMemory;
 use super::connection::Connection;
 use super::generated::KeyJob;
 use super::index::Index;
-use super::object::{KeyId, KeyResource, Meta, Name};
 use crate::api::declaration::Source;
 use crate::api::grants::{Allowance, Labels};
+use crate::api::view::{KeyId, KeyResource, Meta, Name};
 use crate::api::{ConnectionKind, DeletionPolicy, names::KEY_FINALIZER};
 use crate::keys::Kind;
 
@@ -140,6 +140,6 @@ impl Store {
     /// What a cluster connection grants to `namespace`; `None` for a connection that needs no grant.
     pub fn allowance<'a>(&self, connection: &'a Connection, namespace: &str) -> Option<Allowance<'a>> {
         let labels = self.namespaces.get(&Name::new("", namespace)).map(|entry| &entry.labels);
-        connection.name.namespace.is_empty().then(|| Allowance::of(&connection.grants, namespace, labels))
+        connection.is_cluster_wide().then(|| Allowance::of(&connection.grants, namespace, labels))
     }
 }

@@ -14,8 +14,8 @@ use tokio::{sync::oneshot, task::JoinSet};
 
 use super::cluster::{Cluster, Resource, without_body};
 use super::ingest::Via;
-use super::object::Name;
 use super::{Config, Context, retry};
+use crate::api::view::Name;
 use crate::keys::{Kind, text::one_line};
 
 /// Small, because a page is held whole, with every managed field and last-applied annotation.

@@ -5,7 +5,6 @@ use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 
-use super::AccountKey;
 use super::apply::{Change, World};
 use super::cluster::Abort;
 use super::events::Notice;
@@ -33,10 +32,6 @@ impl Route {
     fn target(&self) -> (&Client, Kind, Holder) {
         (&self.client, self.kind, self.holder)
     }
-}
-
-pub fn account_key(account: &Account) -> AccountKey {
-    (account.url.clone(), account.user_id, account.token_digest.clone())
 }
 
 impl Pass<'_> {
@@ -81,7 +76,7 @@ impl Pass<'_> {
             return Err(Problem { stalled: true, ..Problem::new(Reason::ConnectionNotReady, message) });
         }
         let (kind, holder) = (self.resource.id.kind, access.holder(account).await?);
-        let list = self.context.key_lists.get((account_key(account), kind), self.keep_caches());
+        let list = self.context.key_lists.get((account.id(), kind), self.keep_caches());
         Ok(Route { account: account.clone(), client: access.session.client(), kind, holder, list })
     }
 

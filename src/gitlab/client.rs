@@ -9,8 +9,10 @@ use reqwest::{Method, RequestBuilder};
 use secrecy::{ExposeSecret, SecretString};
 use serde_json::Value;
 
-use super::{BaseUrl, Error, Failure, Pacer, ReadBudget};
+use super::{Error, Failure, Pacer, ReadBudget};
 use crate::api::time::until;
+use crate::api::url::BaseUrl;
+use crate::api::view::Limits;
 use crate::keys::text::{decode_lossy, one_line};
 
 /// For the whole exchange, so that a reply cannot trickle.
@@ -30,12 +32,6 @@ pub enum Urgency {
     Patient,
     /// Waits, and also waits out a 429 and asks again. For commands, which have no queue to go back to.
     Tireless,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Limits {
-    pub requests_per_minute: Option<u32>,
-    pub user_reads_per_minute: Option<u32>,
 }
 
 pub trait Observer: Send + Sync {

@@ -8,9 +8,8 @@ mod routes;
 mod session;
 mod shared;
 mod tls;
-mod url;
 
-pub use client::{Client, Limits, Observer, Urgency, read_token};
+pub use client::{Client, Observer, Urgency, read_token};
 pub use error::{Error, Failure};
 pub use lists::KeyList;
 pub use pacer::{Pacer, ReadBudget};
@@ -18,4 +17,3 @@ pub use routes::{Holder, User};
 pub use session::{ReadBudgets, Session};
 pub use shared::Shared;
 pub use tls::Tls;
-pub use url::BaseUrl;

@@ -3,7 +3,6 @@
 //! [`next_step`] is pure. When it lacks a fact, the step it returns is to go and look.
 
 mod desired;
-mod ledger;
 mod observed;
 mod place;
 mod release;

@@ -9,10 +9,9 @@ use super::release::{HEIR_PAUSE, Succession};
 use super::{Add, Desired, Freshness, Look, Outcome, Planner, Provenance, Removal, Step, Stop, Write};
 use crate::api::names::{ABANDON_ANNOTATION, RECONCILE_ANNOTATION};
 use crate::api::time::{after, until};
-use crate::api::{DriftPolicy, KeyRecord, Ledger, MAX_RECORDS, Problem, Reason, RecordState, Rollback};
+use crate::api::{DriftPolicy, KeyRecord, Ledger, MAX_RECORDS, MAX_REPAIRS, Problem, Reason, RecordState, Rollback};
 use crate::keys::{Draft, RegisteredKey};
 
-pub(super) const MAX_REPAIRS: usize = 3;
 const REPAIR_WINDOW: Duration = Duration::from_secs(3600);
 
 impl Planner<'_> {

@@ -11,9 +11,9 @@ use super::yaml::Node;
 use super::{Manifests, Other, Place};
 use crate::api::declaration::{Declaration, Source};
 use crate::api::time::{EXPIRY_WARNING, after};
+use crate::api::url::BaseUrl;
 use crate::api::{EntryRef, Problem, Reason};
 use crate::cli::terminal::Severity;
-use crate::gitlab::BaseUrl;
 use crate::keys::{Kind, Origin, PublicKey, read_public_key};
 
 /// Client-side apply copies the manifest into an annotation, and annotations end at 256 KiB.

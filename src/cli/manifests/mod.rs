@@ -18,10 +18,11 @@ use self::schema::{Finding, Schemas, suggestion};
 use self::yaml::Node;
 use super::terminal::{self, Severity};
 use crate::api::declaration::{Fault, UNDECODABLE};
+use crate::api::grants::grant_fault;
 use crate::api::names::{API_VERSION, GROUP};
+use crate::api::url::BaseUrl;
+use crate::api::view::Settings;
 use crate::api::{Grant, rules};
-use crate::controller::Settings;
-use crate::gitlab::BaseUrl;
 use crate::keys::{Kind, is_private, text};
 
 /// For each file. Past this many, it is hardly YAML at all.
@@ -241,7 +242,7 @@ impl Manifests {
         let is_cluster_wide = place.kind.as_deref() == Some("ClusterGitLabConnection");
         place.namespace.take_if(|_| is_cluster_wide);
         let grants: Vec<Grant> = serde_json::from_value(spec["grants"].clone()).unwrap_or_default();
-        let mut faults: Vec<Fault> = grants.iter().filter(|_| !has_errors).filter_map(Grant::fault).collect();
+        let mut faults: Vec<Fault> = grants.iter().filter(|_| !has_errors).filter_map(grant_fault).collect();
         match Settings::read(if is_cluster_wide { "" } else { "any" }, spec) {
             Ok(settings) if !has_errors => self.keep(&place, Other::Connection(settings.url)),
             Ok(_) => {}

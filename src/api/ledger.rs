@@ -1,0 +1,234 @@
+//! The part of status that the operator must remember across a crash: which keys it has, or may have, in GitLab.
+
+use jiff::Timestamp;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::names::digest;
+use super::{ConnectionRef, MAX_MESSAGE, Reason};
+use crate::keys::RegisteredKey;
+
+pub(crate) const MAX_RECORDS: usize = 32;
+pub(crate) const MAX_REPAIRS: usize = 3;
+const MAX_OPEN_ADDS: usize = 8;
+
+/// Written before each change in GitLab, so that no crash can lose track of a key.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct Ledger {
+    /// Every key that this resource has, or may have, in GitLab.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = MAX_RECORDS))]
+    pub keys: Vec<KeyRecord>,
+    /// When the operator last repaired an outside change. It makes at most three repairs in an hour.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = MAX_REPAIRS))]
+    pub repairs: Vec<Timestamp>,
+    /// A change that GitLab refused, which is not tried again until someone asks.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub refused_change: Option<Box<RefusedChange>>,
+}
+
+impl Ledger {
+    pub(crate) fn find(&self, account: &Account, fingerprint: &str) -> Option<&KeyRecord> {
+        self.keys.iter().find(|record| record.is(account, fingerprint))
+    }
+
+    pub(crate) fn edit(&mut self, account: &Account, fingerprint: &str, edit: impl FnOnce(&mut KeyRecord)) {
+        if let Some(record) = self.keys.iter_mut().find(|record| record.is(account, fingerprint)) {
+            edit(record);
+        }
+    }
+
+    /// Edits the record of the same key, starting from `blank` if there is none.
+    pub(crate) fn upsert(&mut self, blank: KeyRecord, edit: impl FnOnce(&mut KeyRecord)) {
+        let (account, fingerprint) = (blank.account.clone(), blank.fingerprint.clone());
+        if self.find(&account, &fingerprint).is_none() {
+            self.keys.push(blank);
+        }
+        self.edit(&account, &fingerprint, edit);
+    }
+
+    pub(crate) fn forget(&mut self, account: &Account, fingerprint: &str) {
+        self.keys.retain(|record| !record.is(account, fingerprint));
+    }
+
+    /// The record of `fingerprint` that an unfinished replacement can be undone from.
+    pub(crate) fn in_replacement(&self, fingerprint: &str) -> Option<&KeyRecord> {
+        self.keys.iter().find(|record| record.fingerprint == fingerprint && record.rollback.is_some())
+    }
+
+    pub(crate) fn note_repair(&mut self, now: Timestamp) {
+        self.repairs.push(now);
+        self.repairs.drain(..self.repairs.len().saturating_sub(MAX_REPAIRS));
+    }
+}
+
+/// One key on one account.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct KeyRecord {
+    /// The key's fingerprint.
+    #[schemars(length(max = 128))]
+    pub fingerprint: String,
+    /// The account that holds the key.
+    pub account: Account,
+    /// Managed by this resource, on Standby while another resource manages it, or Removing.
+    pub state: RecordState,
+    /// The key's id in GitLab; absent until the key has been seen there.
+    #[serde(rename = "keyID", skip_serializing_if = "Option::is_none")]
+    pub key_id: Option<i64>,
+    /// When GitLab says that the key was added.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub created_at: Option<Timestamp>,
+    /// A digest of how the spec named the account, to notice when the name comes to mean someone else.
+    #[schemars(length(max = 64))]
+    pub account_digest: String,
+    /// A digest of the spec that the key last matched, to tell an edit from drift.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 64))]
+    pub spec_digest: Option<String>,
+    /// When adds were sent that GitLab has not answered, and may still carry out.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = MAX_OPEN_ADDS))]
+    pub open_adds: Vec<Timestamp>,
+    /// The key as it was, kept during a replacement so that it can be put back.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rollback: Option<Box<Rollback>>,
+}
+
+impl KeyRecord {
+    pub(crate) fn is(&self, account: &Account, fingerprint: &str) -> bool {
+        self.fingerprint == fingerprint && self.account.is(account)
+    }
+
+    /// Names this one placing of the key, so that an annotation left behind can never mean a later one.
+    pub(crate) fn handle(&self) -> String {
+        digest([&self.fingerprint, &self.account.url, &format!("{:?} {:?}", self.account.user_id, self.key_id)])
+    }
+
+    /// Whether the key was in GitLab, and ours, when we last looked.
+    pub(crate) fn is_in_place(&self) -> bool {
+        self.key_id.is_some() && self.rollback.is_none() && self.state != RecordState::Standby
+    }
+
+    /// Whether this is the very key with that id and time, by whichever address it was seen.
+    pub(crate) fn is_same_row(&self, key_id: Option<i64>, created_at: Option<Timestamp>) -> bool {
+        key_id.is_some() && self.key_id == key_id && self.created_at == created_at
+    }
+
+    /// Takes note that the account holds `key`. A new id ends a replacement, and answers one open add.
+    pub(crate) fn confirm(&mut self, key: &RegisteredKey) {
+        if self.key_id != Some(key.id) {
+            self.rollback = None;
+            self.open_adds.drain(..self.open_adds.len().min(1));
+        }
+        (self.key_id, self.created_at) = (Some(key.id), key.created_at);
+    }
+
+    pub(crate) fn open_add(&mut self, now: Timestamp) {
+        self.open_adds.push(now);
+        self.open_adds.drain(..self.open_adds.len().saturating_sub(MAX_OPEN_ADDS));
+    }
+}
+
+/// A GitLab account, and the way to it.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct Account {
+    /// The connection that reaches the account.
+    pub connection_ref: ConnectionRef,
+    /// The address of the instance.
+    #[schemars(length(max = 8192))]
+    pub url: String,
+    /// The account's id; absent if the token may not read who owns it.
+    #[serde(rename = "userID", skip_serializing_if = "Option::is_none")]
+    pub user_id: Option<i64>,
+    /// The account's name.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 255))]
+    pub username: Option<String>,
+    /// Stands in for userID when that cannot be read: 64 bits of a hash of the token.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 64))]
+    pub token_digest: Option<String>,
+}
+
+impl Account {
+    /// Whether both are one account, whichever connection reaches it.
+    pub(crate) fn is(&self, other: &Self) -> bool {
+        self.url == other.url && self.user_id == other.user_id && self.token_digest == other.token_digest
+    }
+
+    pub(crate) fn id(&self) -> AccountId {
+        AccountId { url: self.url.clone(), user_id: self.user_id, token_digest: self.token_digest.clone() }
+    }
+
+    /// The account, for a sentence.
+    pub(crate) fn describe(&self) -> String {
+        match (&self.username, self.user_id) {
+            (Some(name), _) => format!("the account {name}"),
+            (None, Some(id)) => format!("the account with id {id}"),
+            (None, None) => "the token's own account".into(),
+        }
+    }
+}
+
+/// What tells one account from another, as [`Account::is`] compares it.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct AccountId {
+    url: String,
+    user_id: Option<i64>,
+    token_digest: Option<String>,
+}
+
+/// How a resource stands to a key on its record.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub enum RecordState {
+    #[default]
+    Managed,
+    Standby,
+    Removing,
+}
+
+/// A key as GitLab held it before a replacement.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct Rollback {
+    /// When the replacement began.
+    pub since: Timestamp,
+    /// The public key.
+    #[schemars(length(max = 1_048_576))]
+    pub key: String,
+    /// The title.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 255))]
+    pub title: Option<String>,
+    /// The usage type.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 255))]
+    pub usage_type: Option<String>,
+    /// The expiry.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub expires_at: Option<Timestamp>,
+}
+
+/// A replacement that GitLab refused.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct RefusedChange {
+    /// A digest of the change.
+    #[schemars(length(max = 64))]
+    pub digest: String,
+    /// The reason to report.
+    #[schemars(with = "String", length(max = 64))]
+    pub reason: Reason,
+    /// The message to report.
+    #[schemars(length(max = MAX_MESSAGE))]
+    pub message: String,
+}

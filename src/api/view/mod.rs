@@ -1,0 +1,11 @@
+//! Objects as the operator reads them: decoded leniently, checked, and without the parts that it has no use for.
+
+mod connection;
+mod key;
+mod meta;
+mod name;
+
+pub use connection::{Connection, Limits, Settings};
+pub use key::KeyResource;
+pub use meta::Meta;
+pub use name::{KeyId, Name};

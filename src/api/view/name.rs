@@ -1,0 +1,65 @@
+//! The namespace and name of an object.
+
+use std::fmt;
+use std::sync::Arc;
+
+use kube::api::ObjectMeta;
+
+use crate::api::{ConnectionKind, ConnectionRef};
+use crate::keys::Kind;
+
+/// The namespace is empty for an object that has none.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Name {
+    pub namespace: Arc<str>,
+    pub name: Arc<str>,
+}
+
+impl Name {
+    pub fn new(namespace: &str, name: &str) -> Self {
+        Self { namespace: namespace.into(), name: name.into() }
+    }
+
+    pub fn of(metadata: &ObjectMeta) -> Self {
+        Self::new(metadata.namespace.as_deref().unwrap_or_default(), metadata.name.as_deref().unwrap_or_default())
+    }
+
+    /// The object called `name` in the same namespace.
+    pub fn beside(&self, name: &str) -> Self {
+        Self { namespace: self.namespace.clone(), name: name.into() }
+    }
+
+    /// The connection that `reference` means to an object of this name.
+    pub fn connection(&self, reference: &ConnectionRef) -> Self {
+        match reference.kind {
+            ConnectionKind::GitLabConnection => self.beside(&reference.name),
+            ConnectionKind::ClusterGitLabConnection => Self::new("", &reference.name),
+        }
+    }
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let slash = if self.namespace.is_empty() { "" } else { "/" };
+        write!(formatter, "{}{slash}{}", self.namespace, self.name)
+    }
+}
+
+/// Names a `UserSSHKey` or a `UserGPGKey`.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct KeyId {
+    pub kind: Kind,
+    pub name: Name,
+}
+
+impl KeyId {
+    /// How a generated Secret names this resource.
+    pub fn as_owner(&self) -> String {
+        format!("{}/{}", self.kind.resource(), self.name.name)
+    }
+
+    pub fn from_owner(secret: &Name, owner: &str) -> Option<Self> {
+        let (resource, name) = owner.split_once('/')?;
+        Some(Self { kind: Kind::ALL.into_iter().find(|kind| kind.resource() == resource)?, name: secret.beside(name) })
+    }
+}
