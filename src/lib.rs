@@ -7,6 +7,7 @@ mod cli;
 mod controller;
 mod gitlab;
 mod keys;
+mod manifests;
 mod plan;
 mod runtime;
 #[cfg(test)]

@@ -4,12 +4,14 @@ use std::collections::HashSet;
 
 use jiff::Timestamp;
 
+use super::arguments::{namespace_name, object_name};
 use super::remote::{RemoteAccount, RemoteArgs};
-use super::terminal::{self, Severity, counted};
+use super::terminal::{self, counted};
 use crate::api::declaration::UserSelector;
 use crate::api::names::{API_VERSION, digest};
 use crate::api::{ConnectionKind, ConnectionRef, UsageType};
 use crate::keys::{Kind, RegisteredKey};
+use crate::manifests::Severity;
 
 /// Short enough to serve as a label's value too.
 const MAX_NAME: usize = 63;
@@ -29,7 +31,7 @@ pub struct Export {
     #[arg(long = "user", value_name = "USERNAME", value_delimiter = ',')]
     users: Vec<String>,
     /// Set metadata.namespace
-    #[arg(long, value_parser = super::namespace_name)]
+    #[arg(long, value_parser = namespace_name)]
     namespace: Option<String>,
     /// Set spec.connectionRef: NAME for a GitLabConnection, or ClusterGitLabConnection/NAME
     #[arg(long, value_parser = connection_ref)]
@@ -56,7 +58,7 @@ fn connection_ref(text: &str) -> Result<ConnectionRef, &'static str> {
         }
         Some(_) => return Err("must be NAME or ClusterGitLabConnection/NAME"),
     };
-    Ok(ConnectionRef { kind, name: super::object_name(name)? })
+    Ok(ConnectionRef { kind, name: object_name(name)? })
 }
 
 impl Export {

@@ -1,8 +1,8 @@
 //! The command line: one file a command.
 
+mod arguments;
 mod crds;
 mod export;
-mod manifests;
 mod plan;
 mod remote;
 mod run;
@@ -13,7 +13,8 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
 
-use crate::api::names::{OPERATOR, is_namespace_name, is_object_name};
+use crate::api::names::OPERATOR;
+use crate::manifests::Severity;
 
 /// Manages GitLab users' SSH and GPG keys from Kubernetes
 #[derive(Parser)]
@@ -30,12 +31,6 @@ enum Command {
         /// The shell
         shell: clap_complete::Shell,
     },
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
-enum Format {
-    Text,
-    Json,
 }
 
 /// Runs the `gitlab-keys-operator` program with the arguments of this process.
@@ -61,7 +56,7 @@ pub fn main() -> ExitCode {
         }
     };
     result.unwrap_or_else(|message| {
-        terminal::diagnose(terminal::Severity::Error, &message);
+        terminal::diagnose(Severity::Error, &message);
         ExitCode::FAILURE
     })
 }
@@ -74,12 +69,4 @@ fn block_on<T>(work: impl Future<Output = Result<T, String>>) -> Result<T, Strin
     // An RSA key that is still being made is not worth waiting for.
     runtime.shutdown_background();
     result
-}
-
-fn namespace_name(text: &str) -> Result<String, &'static str> {
-    is_namespace_name(text).then(|| text.into()).ok_or("must be up to 63 lower-case letters, digits and '-'")
-}
-
-fn object_name(text: &str) -> Result<String, &'static str> {
-    is_object_name(text).then(|| text.into()).ok_or("must be up to 253 lower-case letters, digits, '-' and '.'")
 }

@@ -4,13 +4,14 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::terminal::{self, Severity};
+use super::terminal;
 use crate::api::declaration::UserSelector;
 use crate::api::url::BaseUrl;
 use crate::api::view::Limits;
 use crate::api::{DEFAULT_URL, Problem, Reason};
 use crate::gitlab::{Client, Holder, Observer, Session, Tls, Urgency, User, read_token};
 use crate::keys::{Kind, RegisteredKey, text::decode_lossy};
+use crate::manifests::Severity;
 
 #[derive(clap::Args)]
 pub struct RemoteArgs {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use clap::builder::{BoolishValueParser, RangedU64ValueParser};
 
+use super::arguments::{namespace_name, object_name};
 use crate::api::names::{OPERATOR, is_namespace_name};
 use crate::api::url::BaseUrl;
 use crate::controller::{self, Config};
@@ -19,7 +20,7 @@ Examples:
   gitlab-keys-operator run --leader-elect --listen :8080 --allowed-urls https://gitlab.example.com")]
 pub struct Run {
     /// Watch only this namespace, for which a Role is enough; cluster connections then cannot be used
-    #[arg(long, env = "GITLAB_KEYS_NAMESPACE", value_parser = super::namespace_name)]
+    #[arg(long, env = "GITLAB_KEYS_NAMESPACE", value_parser = namespace_name)]
     namespace: Option<String>,
     /// Manage only the keys with these labels, as one shard of several
     #[arg(long, env = "GITLAB_KEYS_LABEL_SELECTOR", value_name = "SELECTOR")]
@@ -28,10 +29,10 @@ pub struct Run {
     #[arg(long, env = "GITLAB_KEYS_LEADER_ELECT", value_parser = BoolishValueParser::new())]
     leader_elect: bool,
     /// The Lease's namespace [default: --namespace, or else the operator's own]
-    #[arg(long, env = "GITLAB_KEYS_LEADER_ELECT_NAMESPACE", value_name = "NAMESPACE", value_parser = super::namespace_name)]
+    #[arg(long, env = "GITLAB_KEYS_LEADER_ELECT_NAMESPACE", value_name = "NAMESPACE", value_parser = namespace_name)]
     leader_elect_namespace: Option<String>,
     /// The Lease's name [default: gitlab-keys-operator, with a suffix made from --label-selector]
-    #[arg(long, env = "GITLAB_KEYS_LEADER_ELECT_NAME", value_name = "NAME", value_parser = super::object_name)]
+    #[arg(long, env = "GITLAB_KEYS_LEADER_ELECT_NAME", value_name = "NAME", value_parser = object_name)]
     leader_elect_name: Option<String>,
     /// Serve /healthz, /readyz and /metrics here [default: nowhere]
     #[arg(long, env = "GITLAB_KEYS_LISTEN", value_name = "HOST:PORT")]

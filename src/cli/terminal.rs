@@ -4,15 +4,9 @@ use std::io::{ErrorKind, IsTerminal, Write, stderr, stdout};
 
 use serde::Serialize;
 
-const ERASE_LINE: &str = "\r\x1b[K";
+use crate::manifests::{Diagnostics, Severity};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Severity {
-    Error,
-    Warning,
-    Note,
-}
+const ERASE_LINE: &str = "\r\x1b[K";
 
 #[derive(Clone, Copy)]
 pub enum Colour {
@@ -47,6 +41,10 @@ pub fn diagnose(severity: Severity, message: &str) {
         Severity::Note => (Colour::Plain, "note"),
     };
     tell(&format!("{}: {message}", paint(&stderr(), colour, word)));
+}
+
+pub fn diagnose_all(diagnostics: &Diagnostics) {
+    diagnostics.iter().for_each(|diagnostic| diagnose(diagnostic.severity, &diagnostic.to_string()));
 }
 
 pub fn tell(line: &str) {

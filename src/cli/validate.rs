@@ -5,9 +5,9 @@ use std::process::ExitCode;
 
 use serde_json::json;
 
-use super::Format;
-use super::manifests::{Manifests, Place};
-use super::terminal::{self, Severity, counted};
+use super::arguments::Format;
+use super::terminal::{self, counted};
+use crate::manifests::{Manifests, Place, Severity};
 
 /// Check manifests offline, and print each key's fingerprint
 #[derive(clap::Args)]
@@ -31,7 +31,7 @@ impl Validate {
         let good = manifests.keys.iter().filter(|key| key.refusal.is_none());
         let fingerprints: Vec<(&Place, &str)> =
             good.filter_map(|key| Some((&key.place, &*key.key.as_ref()?.fingerprint))).collect();
-        let errors = manifests.count(Severity::Error);
+        let errors = manifests.diagnostics.count(Severity::Error);
         match self.output {
             Format::Text => {
                 let line = |(place, fingerprint): &(&Place, &str)| format!("{fingerprint}  {}\n", place.resource());
@@ -51,12 +51,12 @@ impl Validate {
                 }))?;
             }
         }
-        manifests.print_diagnostics();
+        terminal::diagnose_all(&manifests.diagnostics);
         terminal::tell(&format!(
             "Checked {}: {}, {}.",
             counted(manifests.checked, "resource"),
             counted(errors, "error"),
-            counted(manifests.count(Severity::Warning), "warning"),
+            counted(manifests.diagnostics.count(Severity::Warning), "warning"),
         ));
         Ok(ExitCode::from(u8::from(errors > 0)))
     }

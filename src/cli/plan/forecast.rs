@@ -7,9 +7,9 @@ use jiff::Timestamp;
 use serde::Serialize;
 
 use crate::api::{Account, DriftPolicy, Ledger, Problem, Reason};
-use crate::cli::manifests::{KeyManifest, Place};
 use crate::cli::remote::Remote;
 use crate::keys::{Kind, PublicKey, RegisteredKey};
+use crate::manifests::{KeyManifest, Place};
 use crate::plan::{Desired, Goal, Observed, Peers, Step, Wish, next_step};
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]
@@ -63,13 +63,24 @@ pub struct Undeclared {
 /// Every key of the accounts that the manifests name, by account and kind.
 type Holdings = BTreeMap<(String, Kind), Vec<Arc<RegisteredKey>>>;
 
-/// `is_any_url` says that `--url` stands for whichever address the manifests' connections have.
-pub async fn all(
-    remote: &Remote,
-    manifests: &[KeyManifest],
-    is_any_url: bool,
-) -> Result<(Vec<Forecast>, Vec<Undeclared>), String> {
-    let is_here = |manifest: &KeyManifest| is_any_url || manifest.url.as_ref().is_none_or(|url| *url == remote.url);
+pub struct Forecasts {
+    pub forecasts: Vec<Forecast>,
+    pub undeclared: Vec<Undeclared>,
+}
+
+/// Which manifests are planned against `--url`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Scope {
+    /// Those whose connection has that address, or is not among the inputs.
+    ThisInstance,
+    /// All of them, whichever address their connections have.
+    AnyInstance,
+}
+
+pub async fn all(remote: &Remote, manifests: &[KeyManifest], scope: Scope) -> Result<Forecasts, String> {
+    let is_here = |manifest: &KeyManifest| {
+        scope == Scope::AnyInstance || manifest.url.as_ref().is_none_or(|url| *url == remote.url)
+    };
     let (mut users, mut holdings) = (HashMap::new(), Holdings::new());
     for manifest in manifests.iter().filter(|manifest| is_here(manifest) && manifest.is_well_formed) {
         let selector = &manifest.declaration.user;
@@ -132,7 +143,7 @@ pub async fn all(
         forecasts.push(forecast);
     }
     let undeclared = undeclared(&holdings, &forecasts);
-    Ok((forecasts, undeclared))
+    Ok(Forecasts { forecasts, undeclared })
 }
 
 fn undeclared(holdings: &Holdings, forecasts: &[Forecast]) -> Vec<Undeclared> {

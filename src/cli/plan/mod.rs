@@ -8,12 +8,12 @@ use std::process::ExitCode;
 
 use serde_json::json;
 
-use self::forecast::{Action, Forecast, Undeclared};
-use super::Format;
-use super::manifests::Manifests;
+use self::forecast::{Action, Forecast, Forecasts, Scope, Undeclared};
+use super::arguments::Format;
 use super::remote::RemoteArgs;
-use super::terminal::{self, Colour, Severity, paint};
+use super::terminal::{self, Colour, paint};
 use crate::keys::text::one_line;
+use crate::manifests::{Manifests, Severity};
 
 const LIMITS: &str = "Without the cluster, this cannot show the removal of a resource's earlier key or of a deleted \
     resource's key, a move between accounts, a rotation, or a refusal by a grant or by the instance's rules.";
@@ -44,7 +44,7 @@ pub struct Plan {
 impl Plan {
     pub async fn execute(self) -> Result<ExitCode, String> {
         let manifests = Manifests::load(&self.paths);
-        manifests.print_diagnostics();
+        terminal::diagnose_all(&manifests.diagnostics);
         let remote = self.remote.connect()?;
         // The address never comes from a manifest, or a merge request could send the token anywhere.
         let mut urls = manifests.keys.iter().filter_map(|key| key.url.as_ref());
@@ -61,7 +61,8 @@ impl Plan {
             }
             (None, _) => {}
         }
-        let (forecasts, undeclared) = forecast::all(&remote, &manifests.keys, other_url.is_some()).await?;
+        let scope = if other_url.is_some() { Scope::AnyInstance } else { Scope::ThisInstance };
+        let Forecasts { forecasts, undeclared } = forecast::all(&remote, &manifests.keys, scope).await?;
 
         let count = |action| forecasts.iter().filter(|forecast| forecast.action == action).count();
         let changes = count(Action::Add) + count(Action::Replace);
@@ -85,7 +86,7 @@ impl Plan {
                 ))?;
             }
         }
-        Ok(if count(Action::Refuse) + manifests.count(Severity::Error) > 0 {
+        Ok(if count(Action::Refuse) + manifests.diagnostics.count(Severity::Error) > 0 {
             ExitCode::FAILURE
         } else {
             ExitCode::from(if self.detailed_exitcode && changes > 0 { 2 } else { 0 })

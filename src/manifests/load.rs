@@ -1,29 +1,22 @@
-//! Reads manifests, and finds all that the API server or the controller would refuse in them.
-
-mod files;
-mod keys;
-mod schema;
-mod yaml;
+//! Goes through the files and their documents, and checks each resource by itself.
 
 use std::collections::HashMap;
-use std::fmt;
 use std::path::PathBuf;
 use std::rc::Rc;
 
-use serde::Serialize;
 use serde_json::Value;
 
-pub use self::keys::KeyManifest;
-use self::schema::{Finding, Schemas, suggestion};
-use self::yaml::Node;
-use super::terminal::{self, Severity};
-use crate::api::declaration::{Fault, UNDECODABLE};
+use super::diagnostics::terminal_safe;
+use super::referents::{Referent, Referents};
+use super::schema::{Checked, Finding, Schemas, suggestion};
+use super::yaml::{self, Node, Stream};
+use super::{Diagnostics, KeyManifest, Place, Severity, files, keys};
+use crate::api::declaration::{Declaration, Fault, UNDECODABLE};
 use crate::api::grants::grant_fault;
 use crate::api::names::{API_VERSION, GROUP};
-use crate::api::url::BaseUrl;
 use crate::api::view::Settings;
-use crate::api::{Grant, rules};
-use crate::keys::{Kind, is_private, text};
+use crate::api::{Grant, Problem, Reason, rules};
+use crate::keys::{Kind, text};
 
 /// For each file. Past this many, it is hardly YAML at all.
 const MAX_SYNTAX_ERRORS: usize = 100;
@@ -34,94 +27,30 @@ pub struct Manifests {
     /// How many resources of our kinds were found.
     pub checked: usize,
     pub keys: Vec<KeyManifest>,
-    pub diagnostics: Vec<Diagnostic>,
-    /// Everything that a key can refer to, by kind and name, each with its namespace.
-    others: HashMap<(String, String), Vec<Located>>,
-}
-
-type Located = (Option<String>, Other);
-
-enum Other {
-    Connection(BaseUrl),
-    Source(Rc<Node>),
-}
-
-#[derive(Clone, Debug, Default, Serialize)]
-pub struct Place {
-    pub file: Option<String>,
-    pub line: Option<usize>,
-    pub kind: Option<String>,
-    pub namespace: Option<String>,
-    pub name: Option<String>,
-}
-
-#[derive(Serialize)]
-pub struct Diagnostic {
-    severity: Severity,
-    #[serde(flatten)]
-    place: Place,
-    message: String,
-}
-
-impl Place {
-    pub fn resource(&self) -> String {
-        let name = [&self.namespace, &self.name].into_iter().flatten().cloned().collect::<Vec<_>>().join("/");
-        format!("{} {name}", self.kind.as_deref().unwrap_or_default()).trim().into()
-    }
-
-    fn location(&self) -> String {
-        self.file.iter().cloned().chain(self.line.map(|line| line.to_string())).collect::<Vec<_>>().join(":")
-    }
-
-    fn on_line(&self, line: usize) -> Self {
-        Self { line: Some(line), ..self.clone() }
-    }
-}
-
-impl fmt::Display for Diagnostic {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let parts = [self.place.location(), self.place.resource(), self.message.clone()];
-        formatter.write_str(&parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join(": "))
-    }
-}
-
-/// Names are the only text of a manifest that is ever printed.
-fn terminal_safe(name: &str) -> String {
-    if is_private(name) { "…".into() } else { text::one_line(name, 253) }
+    pub diagnostics: Diagnostics,
+    referents: Referents,
 }
 
 impl Manifests {
     pub fn load(paths: &[PathBuf]) -> Self {
         let (mut manifests, mut schemas, mut order) = (Self::default(), Schemas::new(), HashMap::new());
         files::each(paths, |file, bytes| {
-            order.insert(Some(file.clone()), order.len());
+            order.insert(file.clone(), order.len());
             let place = Place { file: Some(file), ..Place::default() };
             match bytes {
                 Ok(bytes) => manifests.read_file(&mut schemas, &place, &bytes),
-                Err(error) => manifests.report(Severity::Error, place, format!("cannot be read: {error}")),
+                Err(error) => manifests.diagnostics.report(Severity::Error, place, format!("cannot be read: {error}")),
             }
         });
-        manifests.check_keys();
-        if manifests.checked == 0 && manifests.diagnostics.is_empty() {
+        keys::check(&mut manifests.keys, &manifests.referents, &mut manifests.diagnostics);
+        if manifests.checked == 0 && manifests.diagnostics.iter().next().is_none() {
             let message = format!(
                 "no {GROUP} resource was found; check the paths (in folders, .yaml, .yml and .json files are read)"
             );
-            manifests.report(Severity::Error, Place::default(), message);
+            manifests.diagnostics.report(Severity::Error, Place::default(), message);
         }
-        manifests.diagnostics.sort_by_key(|diagnostic| (order.get(&diagnostic.place.file), diagnostic.place.line));
+        manifests.diagnostics.sort(&order);
         manifests
-    }
-
-    pub fn count(&self, severity: Severity) -> usize {
-        self.diagnostics.iter().filter(|diagnostic| diagnostic.severity == severity).count()
-    }
-
-    pub fn print_diagnostics(&self) {
-        self.diagnostics.iter().for_each(|diagnostic| terminal::diagnose(diagnostic.severity, &diagnostic.to_string()));
-    }
-
-    fn report(&mut self, severity: Severity, place: Place, message: impl Into<String>) {
-        self.diagnostics.push(Diagnostic { severity, place, message: message.into() });
     }
 
     fn read_file(&mut self, schemas: &mut Schemas, place: &Place, bytes: &[u8]) {
@@ -130,11 +59,15 @@ impl Manifests {
         let is_ours = |text: &str| text.contains(GROUP) || Kind::ALL.iter().any(|kind| text.contains(kind.resource()));
         if text.contains('\0') {
             if is_ours(&text.replace('\0', "")) {
-                self.report(Severity::Error, place.clone(), "holds NUL bytes, as UTF-32 does; save it as UTF-8");
+                self.diagnostics.report(
+                    Severity::Error,
+                    place.clone(),
+                    "holds NUL bytes, as UTF-32 does; save it as UTF-8",
+                );
             }
             return;
         }
-        let (documents, errors) = yaml::parse(&text);
+        let Stream { documents, errors } = yaml::parse(&text);
         for document in documents {
             self.read_document(schemas, place, &document);
         }
@@ -149,7 +82,7 @@ impl Manifests {
             } else {
                 ""
             };
-            self.report(Severity::Error, place.on_line(error.line), error.message + hint);
+            self.diagnostics.report(Severity::Error, place.on_line(error.line), error.message + hint);
         }
     }
 
@@ -171,10 +104,10 @@ impl Manifests {
             self.checked += 1;
             self.read_resource(schemas, place, document);
         } else if version == "v1" && matches!(kind, "Secret" | "ConfigMap") {
-            self.keep(&place, Other::Source(document.clone()));
+            self.referents.insert(&place, Referent::Source(document.clone()));
         } else if is_our_kind && (!version.contains('/') || suggestion(group, [GROUP].into_iter()).is_some()) {
             self.checked += 1;
-            self.report(
+            self.diagnostics.report(
                 Severity::Error,
                 place.on_line(document.line_of("apiVersion")),
                 format!("apiVersion: must be {API_VERSION}"),
@@ -182,13 +115,13 @@ impl Manifests {
         } else if group == GROUP {
             self.checked += 1;
             let near = suggestion(kind, schemas.kinds()).unwrap_or(Kind::Ssh.resource());
-            self.report(
+            self.diagnostics.report(
                 Severity::Error,
                 place.on_line(document.line_of("kind")),
                 format!("kind: unknown kind; did you mean {near}?"),
             );
         } else if document.items().iter().any(|item| item.text(&["apiVersion"]) == Some(API_VERSION)) {
-            self.report(
+            self.diagnostics.report(
                 Severity::Error,
                 place,
                 "kubectl takes no bare list; separate the resources with ---, or use kind: List",
@@ -198,7 +131,7 @@ impl Manifests {
 
     fn read_resource(&mut self, schemas: &mut Schemas, place: Place, document: &Rc<Node>) {
         let kind = place.kind.clone().unwrap_or_default();
-        let (value, mut findings) = schemas.check(&kind, document);
+        let Checked { value, mut findings } = schemas.check(&kind, document);
         let annotations = value["metadata"]["annotations"].as_object().into_iter().flatten();
         if annotations.map(|(key, text)| key.len() + text.as_str().map_or(0, str::len)).sum::<usize>() > MAX_ANNOTATIONS
         {
@@ -209,59 +142,56 @@ impl Manifests {
                 message,
             });
         }
-        let first_error =
+        let schema_error =
             findings.iter().find(|finding| finding.severity == Severity::Error).map(|finding| finding.message.clone());
         for finding in findings {
-            self.report(finding.severity, place.on_line(finding.line), finding.message);
+            self.diagnostics.report(finding.severity, place.on_line(finding.line), finding.message);
         }
         match Kind::ALL.into_iter().find(|key_kind| key_kind.resource() == kind) {
-            Some(kind) => self.read_key(kind, place, document, &value["spec"], first_error),
-            None => self.read_connection(place, document, &value["spec"], first_error.is_some()),
+            Some(kind) => self.read_key(kind, place, document, &value["spec"], schema_error),
+            None => self.read_connection(place, document, &value["spec"], schema_error.as_deref()),
         }
     }
 
     /// Leaves out the faults that the schema has already told of, or that come of a faulty field having been dropped.
-    fn report_faults(&mut self, place: &Place, document: &Node, faults: &[Fault], has_errors: bool) {
+    fn report_faults(&mut self, place: &Place, document: &Node, faults: &[Fault], schema_error: Option<&str>) {
         let is_echo = |fault: &Fault| {
-            has_errors && [UNDECODABLE, rules::ONE_SOURCE, rules::ONE_REFERENCE].contains(&&*fault.message)
+            schema_error.is_some() && [UNDECODABLE, rules::ONE_SOURCE, rules::ONE_REFERENCE].contains(&&*fault.message)
         };
         for fault in faults.iter().filter(|fault| !is_echo(fault)) {
             let path = format!("spec.{}", fault.field);
-            let mut own = self
-                .diagnostics
-                .iter()
-                .rev()
-                .take_while(|told| told.place.file == place.file && told.place.line >= place.line);
-            if !own.any(|told| told.message.starts_with(&format!("{path}:")) && told.place.name == place.name) {
-                self.report(Severity::Error, place.on_line(document.line_of(&path)), fault.to_string());
+            if !self.diagnostics.mentions(place, &path) {
+                self.diagnostics.report(Severity::Error, place.on_line(document.line_of(&path)), fault.to_string());
             }
         }
     }
 
-    fn read_connection(&mut self, mut place: Place, document: &Node, spec: &Value, has_errors: bool) {
+    fn read_key(&mut self, kind: Kind, place: Place, document: &Rc<Node>, spec: &Value, schema_error: Option<String>) {
+        let declaration = Declaration::read(kind, spec);
+        self.report_faults(&place, document, &declaration.faults, schema_error.as_deref());
+        let error = schema_error.or_else(|| declaration.faults.first().map(ToString::to_string));
+        self.keys.push(KeyManifest {
+            is_well_formed: error.is_none(),
+            refusal: error.map(|message| Problem::new(Reason::InvalidSpec, message)),
+            document: document.clone(),
+            key: None,
+            url: None,
+            place,
+            kind,
+            declaration,
+        });
+    }
+
+    fn read_connection(&mut self, mut place: Place, document: &Node, spec: &Value, schema_error: Option<&str>) {
         let is_cluster_wide = place.kind.as_deref() == Some("ClusterGitLabConnection");
         place.namespace.take_if(|_| is_cluster_wide);
         let grants: Vec<Grant> = serde_json::from_value(spec["grants"].clone()).unwrap_or_default();
-        let mut faults: Vec<Fault> = grants.iter().filter(|_| !has_errors).filter_map(grant_fault).collect();
+        let mut faults: Vec<Fault> = grants.iter().filter(|_| schema_error.is_none()).filter_map(grant_fault).collect();
         match Settings::read(if is_cluster_wide { "" } else { "any" }, spec) {
-            Ok(settings) if !has_errors => self.keep(&place, Other::Connection(settings.url)),
+            Ok(settings) if schema_error.is_none() => self.referents.insert(&place, Referent::Connection(settings.url)),
             Ok(_) => {}
             Err(fault) => faults.push(fault),
         }
-        self.report_faults(&place, document, &faults, has_errors);
-    }
-
-    fn keep(&mut self, place: &Place, other: Other) {
-        if let (Some(kind), Some(name)) = (&place.kind, &place.name) {
-            self.others.entry((kind.clone(), name.clone())).or_default().push((place.namespace.clone(), other));
-        }
-    }
-
-    /// A manifest without a namespace may end up in any.
-    fn find(&self, kind: &str, name: &str, from: &Place) -> Option<&Other> {
-        let candidates = self.others.get(&(kind.into(), name.into()))?;
-        let exact = candidates.iter().rev().find(|(namespace, _)| *namespace == from.namespace);
-        let loose = || candidates.iter().rev().find(|(namespace, _)| namespace.is_none() || from.namespace.is_none());
-        exact.or_else(loose).map(|(_, other)| other)
+        self.report_faults(&place, document, &faults, schema_error);
     }
 }

@@ -75,7 +75,12 @@ impl Node {
 }
 
 /// The documents that could be read, and an error for each that could not.
-pub fn parse(text: &str) -> (Vec<Rc<Node>>, Vec<SyntaxError>) {
+pub struct Stream {
+    pub documents: Vec<Rc<Node>>,
+    pub errors: Vec<SyntaxError>,
+}
+
+pub fn parse(text: &str) -> Stream {
     let (mut builder, mut errors) = (Builder::default(), Vec::new());
     for piece in json_objects(text).unwrap_or_else(|| yaml_documents(text)) {
         errors.extend(builder.read(piece).err());
@@ -83,7 +88,7 @@ pub fn parse(text: &str) -> (Vec<Rc<Node>>, Vec<SyntaxError>) {
         builder.open.clear();
         builder.anchors.clear();
     }
-    (builder.documents, errors)
+    Stream { documents: builder.documents, errors }
 }
 
 /// Splits before each `---`, as `kubectl` does, so that a broken document hides no other.
@@ -259,7 +264,7 @@ mod tests {
 
     #[test]
     fn json_objects_in_a_row_keep_their_lines() {
-        let (documents, error) = parse("{\"a\": 1}\n{\n\t\"b\": \"\\ud83d\\ude00\\/\"\n}\n");
+        let Stream { documents, errors: error } = parse("{\"a\": 1}\n{\n\t\"b\": \"\\ud83d\\ude00\\/\"\n}\n");
         assert_eq!(error, []);
         assert_eq!((documents[1].line_of("b"), documents[1].text(&["b"])), (3, Some("😀/")));
     }
@@ -268,15 +273,15 @@ mod tests {
     fn bombs_are_refused() {
         let level = |n: usize| format!("a{n}: &a{n} [{}]\n", format!("*a{},", n - 1).repeat(9));
         let laughs = format!("a0: &a0 lol\n{}", (1..12).map(level).collect::<String>());
-        assert!(parse(&laughs).1[0].message.contains("aliases expand"));
-        assert!(parse(&"- ".repeat(100_000)).1[0].message.contains("nesting"));
-        assert!(parse("a: &a [*a]").1[0].message.contains("alias"));
+        assert!(parse(&laughs).errors[0].message.contains("aliases expand"));
+        assert!(parse(&"- ".repeat(100_000)).errors[0].message.contains("nesting"));
+        assert!(parse("a: &a [*a]").errors[0].message.contains("alias"));
     }
 
     proptest! {
         #[test]
         fn no_text_panics(text in "[-a0:&*\\[\\]{}\",#|>!<é \n\t]{0,60}") {
-            let (documents, _) = parse(&text);
+            let Stream { documents, errors: _ } = parse(&text);
             prop_assert!(documents.iter().all(|document| document.depth <= MAX_DEPTH));
         }
     }

@@ -5,15 +5,14 @@ use std::rc::Rc;
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 use jiff::Timestamp;
-use serde_json::Value;
 
+use super::referents::{Referent, Referents};
 use super::yaml::Node;
-use super::{Manifests, Other, Place};
+use super::{Diagnostics, Place, Severity};
 use crate::api::declaration::{Declaration, Source};
 use crate::api::time::{EXPIRY_WARNING, after};
 use crate::api::url::BaseUrl;
 use crate::api::{EntryRef, Problem, Reason};
-use crate::cli::terminal::Severity;
 use crate::keys::{Kind, Origin, PublicKey, read_public_key};
 
 /// Client-side apply copies the manifest into an annotation, and annotations end at 256 KiB.
@@ -31,52 +30,37 @@ pub struct KeyManifest {
     pub url: Option<BaseUrl>,
     /// The first of its errors.
     pub refusal: Option<Problem>,
-    document: Rc<Node>,
+    pub(super) document: Rc<Node>,
 }
 
-impl Manifests {
-    pub(super) fn read_key(
-        &mut self,
-        kind: Kind,
-        place: Place,
-        document: &Rc<Node>,
-        spec: &Value,
-        error: Option<String>,
-    ) {
-        let declaration = Declaration::read(kind, spec);
-        self.report_faults(&place, document, &declaration.faults, error.is_some());
-        let error = error.or_else(|| declaration.faults.first().map(ToString::to_string));
-        self.keys.push(KeyManifest {
-            is_well_formed: error.is_none(),
-            refusal: error.map(|message| Problem::new(Reason::InvalidSpec, message)),
-            document: document.clone(),
-            key: None,
-            url: None,
-            place,
-            kind,
-            declaration,
-        });
-    }
-
-    /// Runs once every file is read, since a key may refer to something in a later one.
-    pub(super) fn check_keys(&mut self) {
-        let mut keys = std::mem::take(&mut self.keys);
-        for manifest in &mut keys {
-            let reference = &manifest.declaration.connection;
-            if let Some(Other::Connection(url)) =
-                self.find(&format!("{:?}", reference.kind), &reference.name, &manifest.place)
-            {
-                manifest.url = Some(url.clone());
-            }
-            self.read_material(manifest);
-            self.check_expiry(manifest);
+/// Runs once every file is read, since a key may refer to something in a later one.
+pub fn check(keys: &mut [KeyManifest], referents: &Referents, diagnostics: &mut Diagnostics) {
+    let mut checker = Checker { referents, diagnostics };
+    for manifest in keys.iter_mut() {
+        let reference = &manifest.declaration.connection;
+        if let Some(Referent::Connection(url)) =
+            referents.find(&format!("{:?}", reference.kind), &reference.name, &manifest.place)
+        {
+            manifest.url = Some(url.clone());
         }
-        self.check_clashes(&mut keys);
-        self.keys = keys;
+        checker.read_material(manifest);
+        checker.check_expiry(manifest);
     }
+    checker.check_clashes(keys);
+}
 
+struct Checker<'a> {
+    referents: &'a Referents,
+    diagnostics: &'a mut Diagnostics,
+}
+
+impl Checker<'_> {
     fn remark(&mut self, severity: Severity, manifest: &KeyManifest, path: &str, message: &str) {
-        self.report(severity, manifest.place.on_line(manifest.document.line_of(path)), format!("{path}: {message}"));
+        self.diagnostics.report(
+            severity,
+            manifest.place.on_line(manifest.document.line_of(path)),
+            format!("{path}: {message}"),
+        );
     }
 
     fn refuse(&mut self, manifest: &mut KeyManifest, reason: Reason, path: &str, message: &str) {
@@ -126,8 +110,8 @@ impl Manifests {
     }
 
     fn follow(&mut self, manifest: &mut KeyManifest, kind: &str, EntryRef { name, key }: &EntryRef) -> Option<Vec<u8>> {
-        let source = match self.find(kind, name, &manifest.place) {
-            Some(Other::Source(source)) if source.at(&["sops"]).is_none() => source.clone(),
+        let source = match self.referents.find(kind, name, &manifest.place) {
+            Some(Referent::Source(source)) if source.at(&["sops"]).is_none() => source.clone(),
             found => {
                 let cause = if found.is_some() { "is encrypted" } else { "is not among the inputs" };
                 self.remark(

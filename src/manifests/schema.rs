@@ -5,10 +5,10 @@ use std::collections::{HashMap, HashSet};
 use regex_lite::Regex;
 use serde_json::{Map, Value, json};
 
-use super::terminal_safe;
+use super::Severity;
+use super::diagnostics::terminal_safe;
 use super::yaml::{Content, Node};
 use crate::api::{crds, names, rules};
-use crate::cli::terminal::Severity;
 
 pub struct Schemas {
     by_kind: HashMap<String, Value>,
@@ -19,6 +19,12 @@ pub struct Finding {
     pub severity: Severity,
     pub line: usize,
     pub message: String,
+}
+
+pub struct Checked {
+    /// The document without its faulty parts, so that the rest can be checked further.
+    pub value: Value,
+    pub findings: Vec<Finding>,
 }
 
 impl Schemas {
@@ -36,11 +42,10 @@ impl Schemas {
         self.by_kind.keys().map(String::as_str)
     }
 
-    /// The document without its faulty parts, so that the rest can be checked further.
-    pub fn check(&mut self, kind: &str, document: &Node) -> (Value, Vec<Finding>) {
+    pub fn check(&mut self, kind: &str, document: &Node) -> Checked {
         let mut walk = Walk { patterns: &mut self.patterns, findings: Vec::new() };
         let value = self.by_kind.get(kind).and_then(|schema| walk.check(schema, document, "", document.line));
-        (value.unwrap_or_default(), walk.findings)
+        Checked { value: value.unwrap_or_default(), findings: walk.findings }
     }
 }
 

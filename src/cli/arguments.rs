@@ -1,0 +1,17 @@
+//! Values that several commands take.
+
+use crate::api::names::{is_namespace_name, is_object_name};
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum Format {
+    Text,
+    Json,
+}
+
+pub fn namespace_name(text: &str) -> Result<String, &'static str> {
+    is_namespace_name(text).then(|| text.into()).ok_or("must be up to 63 lower-case letters, digits and '-'")
+}
+
+pub fn object_name(text: &str) -> Result<String, &'static str> {
+    is_object_name(text).then(|| text.into()).ok_or("must be up to 253 lower-case letters, digits, '-' and '.'")
+}
