@@ -3,6 +3,7 @@
 mod connection;
 mod crds;
 pub(crate) mod declaration;
+mod failure;
 mod generate;
 pub(crate) mod grants;
 mod key;
@@ -18,6 +19,7 @@ pub(crate) mod view;
 
 pub use connection::*;
 pub use crds::crds;
+pub(crate) use failure::Failure;
 pub use generate::*;
 pub use key::*;
 pub use ledger::*;

@@ -9,7 +9,7 @@ use crate::api::declaration::UserSelector;
 use crate::api::url::BaseUrl;
 use crate::api::view::Limits;
 use crate::api::{DEFAULT_URL, Problem, Reason};
-use crate::gitlab::{Client, Holder, Observer, Session, Tls, Urgency, User, read_token};
+use crate::gitlab::{Client, KeyOwner, KeyRoutes, Observer, Session, Tls, Urgency, User, is_ssh_key_taken, read_token};
 use crate::keys::{Kind, RegisteredKey, text::decode_lossy};
 use crate::manifests::Severity;
 
@@ -34,7 +34,7 @@ pub struct Remote {
 pub struct RemoteAccount {
     /// Absent for the owner of a token that may not ask who that is.
     pub user: Option<User>,
-    holder: Holder,
+    owner: KeyOwner,
 }
 
 struct WaitNotice;
@@ -63,7 +63,7 @@ impl RemoteArgs {
             tls.extra_roots = Some(decode_lossy(&pem));
         }
         let client = Client {
-            http: tls.http_client(url.is_https())?,
+            http: tls.http_client(&url)?,
             base: url.clone(),
             token,
             limits: Limits::default(),
@@ -83,22 +83,27 @@ impl Remote {
             return Err(Problem::new(Reason::Unauthorized, message));
         }
         let problem = |error| self.problem(error, &format!("look up {selector}"));
-        let user = self.session.resolve(selector, (None, Duration::ZERO), Urgency::Tireless).await.map_err(problem)?;
-        let owner = self.session.owner(None, Urgency::Tireless).await.map_err(problem)?;
+        let user =
+            self.session.resolve(selector, None, Duration::ZERO, Urgency::WaitAndRetry).await.map_err(problem)?;
+        let owner = self.session.owner(None, Urgency::WaitAndRetry).await.map_err(problem)?;
         let other = user.as_ref().filter(|user| owner.as_ref().is_none_or(|owner| owner.id != user.id));
-        Ok(RemoteAccount { holder: other.map_or(Holder::TokenOwner, |user| Holder::User(user.id)), user })
+        Ok(RemoteAccount { owner: other.map_or(KeyOwner::TokenOwner, |user| KeyOwner::User(user.id)), user })
     }
 
     pub async fn keys(&self, account: &RemoteAccount, kind: Kind) -> Result<Vec<RegisteredKey>, Problem> {
         terminal::progress(&format!("Reading the keys of {}", account.name()));
-        let keys = self.session.client().list_keys(kind, account.holder, Urgency::Tireless).await;
+        let keys =
+            KeyRoutes { client: self.session.client(), kind, owner: account.owner }.list(Urgency::WaitAndRetry).await;
         keys.map_err(|error| self.problem(error, &format!("read the keys of {}", account.name())))
     }
 
     /// `false` also when the token may not ask.
     pub async fn is_known_to_be_taken(&self, ssh_fingerprint: &str) -> bool {
-        self.session.owner(None, Urgency::Tireless).await.is_ok_and(|owner| owner.is_some_and(|owner| owner.is_admin))
-            && self.session.client().is_ssh_key_taken(ssh_fingerprint, Urgency::Tireless).await == Ok(true)
+        self.session
+            .owner(None, Urgency::WaitAndRetry)
+            .await
+            .is_ok_and(|owner| owner.is_some_and(|owner| owner.is_admin))
+            && is_ssh_key_taken(&self.session.client(), ssh_fingerprint, Urgency::WaitAndRetry).await == Ok(true)
     }
 
     fn problem(&self, error: crate::gitlab::Error, attempt: &str) -> Problem {

@@ -11,7 +11,7 @@ use super::connection::{Connection, Settings};
 use crate::api::names::digest;
 use crate::api::view::Name;
 use crate::api::{Account, ConnectionKind, ConnectionRef, Problem, Reason};
-use crate::gitlab::{Client, Holder, Session, Tls, Urgency, User, read_token};
+use crate::gitlab::{Client, KeyOwner, Session, Tls, Urgency, User, read_token};
 use crate::keys::text::decode_lossy;
 
 /// Long enough to outlast any hold that GitLab can ask for.
@@ -126,11 +126,8 @@ impl Context {
         let is_https = url.is_https();
         let identity = tls.identity.as_ref().map(ExposeSecret::expose_secret).unwrap_or_default();
         let tls_digest = digest([&is_https.to_string(), tls.extra_roots.as_deref().unwrap_or_default(), identity]);
-        let http = self
-            .http_clients
-            .get(tls_digest.clone(), KEEP_HTTP_CLIENT)
-            .get_or_init(|| tls.http_client(is_https))
-            .clone();
+        let http =
+            self.http_clients.get(tls_digest.clone(), KEEP_HTTP_CLIENT).get_or_init(|| tls.http_client(url)).clone();
         let token_digest = digest([token.expose_secret()]);
         let client = Client {
             http: http.map_err(|cause| invalid(&format!("TLS cannot be set up: {cause}")))?,
@@ -180,17 +177,17 @@ impl Access {
 
     async fn owner(&self, not_before: Option<Instant>) -> Result<Option<User>, Problem> {
         self.session
-            .owner(not_before, Urgency::Prompt)
+            .owner(not_before, Urgency::Normal)
             .await
             .map_err(|error| error.problem("ask GitLab who owns the token"))
     }
 
     /// Which routes reach `account`. Those of `/user` would show any other account as empty.
-    pub async fn holder(&self, account: &Account) -> Result<Holder, Problem> {
+    pub async fn holder(&self, account: &Account) -> Result<KeyOwner, Problem> {
         match account.user_id {
-            Some(id) if self.owner(None).await?.is_some_and(|owner| owner.id == id) => Ok(Holder::TokenOwner),
-            Some(id) => Ok(Holder::User(id)),
-            None if account.token_digest.as_ref() == Some(&self.token_digest) => Ok(Holder::TokenOwner),
+            Some(id) if self.owner(None).await?.is_some_and(|owner| owner.id == id) => Ok(KeyOwner::TokenOwner),
+            Some(id) => Ok(KeyOwner::User(id)),
+            None if account.token_digest.as_ref() == Some(&self.token_digest) => Ok(KeyOwner::TokenOwner),
             None => Err(Problem::new(
                 Reason::UserChanged,
                 "The key was added with another token, whose owner could not be read. Restore that token.",
@@ -222,7 +219,7 @@ impl Access {
             self.session.facts(not_before).await.map_err(|error| error.problem("ask GitLab about the token"))?;
         Ok(match (self.holder(account).await?, owner) {
             _ if facts.is_read_only => Some("it lacks the api scope. Use a token that has it"),
-            (Holder::TokenOwner, _) => None,
+            (KeyOwner::TokenOwner, _) => None,
             (_, None) => Some("it may not read who owns it. Leave out username and userID, or let it read its user"),
             (_, Some(owner)) if !owner.is_admin => {
                 Some("it is neither that account's nor an administrator's. Use one of those")

@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
+use crate::api::Failure;
 use crate::api::names::RECONCILE_ANNOTATION;
 use crate::api::time::after;
 use crate::api::{Account, Ledger, MAX_MESSAGE, Problem, Reason, RecordState, RefusedChange};
-use crate::gitlab::{self, Failure};
+use crate::gitlab;
 use crate::keys::{Draft, RegisteredKey, text::one_line};
 use crate::plan::{Add, Goal, Look, Observed, Outcome, Peers, Removal, Step, Wish, Write, next_step};
 
@@ -134,7 +135,7 @@ impl Progress {
         if let Some(old) = replaces {
             if let Err(error) = world.remove(old).await {
                 let problem = error.problem("remove the key in order to replace it");
-                if error.is_uncertain() {
+                if error.failure.is_uncertain() {
                     self.close_add(add);
                     // Taking the key for present would throw its rollback away.
                     self.observed.saw(Look::current(&old.account, fingerprint, None), Err(problem.clone()));
@@ -152,7 +153,7 @@ impl Progress {
             Err(error) => {
                 match replaces {
                     // The time that it is given to show up counts from now.
-                    _ if error.is_uncertain() => self.ledger.edit(account, fingerprint, |record| {
+                    _ if error.failure.is_uncertain() => self.ledger.edit(account, fingerprint, |record| {
                         record.open_adds.pop();
                         record.open_add(world.now());
                     }),
@@ -235,7 +236,7 @@ impl Progress {
         {
             problem.message = earlier.message.clone();
         }
-        if error.is_uncertain() {
+        if error.failure.is_uncertain() {
             self.observed.unsee(account, fingerprint);
             if !is_refusal {
                 self.observed.saw(Look::current(account, fingerprint, None), Err(problem.clone()));

@@ -98,7 +98,7 @@ async fn probe(context: &Context, found: &Found, status: &mut ConnectionStatus) 
         access.session.client().pacer.resume();
     }
     let not_before = Instant::now().checked_sub(INTERVAL).max(memory.probe.lock().doubted_at);
-    let owner = access.session.owner(not_before, Urgency::Prompt).await;
+    let owner = access.session.owner(not_before, Urgency::Normal).await;
     let owner = owner.map_err(|error| error.problem("ask GitLab who owns the token"))?;
     let facts = access.session.facts(not_before).await.map_err(|error| error.problem("ask GitLab about the token"))?;
     (status.user_id, status.username) = owner.map(|owner| (owner.id, owner.username)).unzip();

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
-use tokio::sync::{OwnedRwLockReadGuard, RwLockReadGuard};
+use tokio::sync::RwLockReadGuard;
 
 use super::apply::Progress;
 use super::cluster::{Abort, Resource};
@@ -16,6 +16,7 @@ use super::{Context, End, deletion, generated, retry, vault};
 use crate::api::names::KEY_FINALIZER;
 use crate::api::view::{KeyId, KeyResource, Meta};
 use crate::api::{Account, DeletionPolicy, KeyStatus, Problem};
+use crate::gitlab::ListWriter;
 use crate::keys::PublicKey;
 use crate::plan::{Desired, Freshness, Goal, Outcome, Wish};
 
@@ -37,7 +38,7 @@ pub struct Pass<'a> {
     pub(super) last_write: Option<Instant>,
     pub(super) last_removed: Option<i64>,
     pub(super) routes: Vec<Arc<Route>>,
-    pub(super) open_lists: Vec<OwnedRwLockReadGuard<()>>,
+    pub(super) open_lists: Vec<ListWriter>,
     pub(super) notices: Vec<Notice>,
     pub(super) writing: Option<RwLockReadGuard<'a, ()>>,
 }

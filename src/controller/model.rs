@@ -12,9 +12,10 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::apply::{Change, Progress, World};
+use crate::api::Failure;
 use crate::api::time::after;
 use crate::api::{Account, DeletionPolicy, Ledger, Problem, Reason};
-use crate::gitlab::{Error, Failure};
+use crate::gitlab::Error;
 use crate::keys::{Draft, PublicKey, RegisteredKey};
 use crate::plan::{Desired, Freshness, Goal, Look, Outcome, Peer, Peers, Removal};
 

@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use super::access::missing;
 use super::key_pass::Pass;
+use crate::api::Failure;
 use crate::api::declaration::{Source, UserSelector};
 use crate::api::{Account, Problem, Reason};
-use crate::gitlab::{Failure, User};
+use crate::gitlab::User;
 use crate::keys::{Origin, PublicKey, read_public_key};
 use crate::plan::Freshness;
 
@@ -87,8 +88,11 @@ impl Pass<'_> {
         if self.resource.asks_for_check() {
             access.session.client().pacer.resume();
         }
-        let age = (self.not_before(freshness), self.keep_caches());
-        let user = match access.session.resolve(selector, age, self.urgency(freshness)).await {
+        let user = match access
+            .session
+            .resolve(selector, self.not_before(freshness), self.keep_caches(), self.urgency(freshness))
+            .await
+        {
             Ok(user) => user,
             Err(error)
                 if error.failure == Failure::UserNotFound

@@ -10,9 +10,10 @@ use super::cluster::Abort;
 use super::events::Notice;
 use super::key_pass::Pass;
 use super::queue::Class;
+use crate::api::Failure;
 use crate::api::{Account, ConnectionKind, KeyStatus, Ledger, Problem, Reason};
-use crate::gitlab::{self, Client, Failure, Holder, KeyList, Urgency};
-use crate::keys::{Draft, Kind, RegisteredKey};
+use crate::gitlab::{self, KeyList, KeyRoutes, ListWriter, Urgency};
+use crate::keys::{Draft, RegisteredKey, RemovalMethod};
 use crate::plan::{Freshness, Look, Peers, Removal};
 
 const RECENT: Duration = Duration::from_secs(60);
@@ -22,16 +23,8 @@ const JUST_NOW: Duration = Duration::from_secs(5);
 /// The way to one account's keys.
 pub struct Route {
     account: Account,
-    client: Arc<Client>,
-    kind: Kind,
-    holder: Holder,
+    keys: KeyRoutes,
     list: Arc<KeyList>,
-}
-
-impl Route {
-    fn target(&self) -> (&Client, Kind, Holder) {
-        (&self.client, self.kind, self.holder)
-    }
 }
 
 impl Pass<'_> {
@@ -48,7 +41,11 @@ impl Pass<'_> {
     }
 
     pub(super) fn urgency(&self, freshness: Freshness) -> Urgency {
-        if self.class == Class::Sweep && freshness == Freshness::Routine { Urgency::Sweep } else { Urgency::Prompt }
+        if self.class == Class::Sweep && freshness == Freshness::Routine {
+            Urgency::DriftCheck
+        } else {
+            Urgency::Normal
+        }
     }
 
     /// Kept for the whole pass, so that a replacement cannot lose its token between its two writes.
@@ -77,7 +74,11 @@ impl Pass<'_> {
         }
         let (kind, holder) = (self.resource.id.kind, access.holder(account).await?);
         let list = self.context.key_lists.get((account.id(), kind), self.keep_caches());
-        Ok(Route { account: account.clone(), client: access.session.client(), kind, holder, list })
+        Ok(Route {
+            account: account.clone(),
+            keys: KeyRoutes { client: access.session.client(), kind, owner: holder },
+            list,
+        })
     }
 
     fn prepared(&self, account: &Account) -> Result<Arc<Route>, gitlab::Error> {
@@ -85,19 +86,23 @@ impl Pass<'_> {
         route.ok_or_else(|| gitlab::Error::new(Failure::Unavailable, "the write was not prepared"))
     }
 
+    fn writer(&self, route: &Route) -> Result<&ListWriter, gitlab::Error> {
+        let writer = self.open_lists.iter().find(|writer| writer.is_for(&route.list));
+        writer.ok_or_else(|| gitlab::Error::new(Failure::Unavailable, "the write was not prepared"))
+    }
+
     async fn find(&mut self, route: &Route, look: &Look) -> Result<Option<Arc<RegisteredKey>>, gitlab::Error> {
         let urgency = self.urgency(look.freshness);
         if let (Freshness::Current, Some(id)) = (look.freshness, look.key_id) {
-            let key = route.list.confirm(route.target(), (id, &look.fingerprint), urgency).await?;
+            let key = route.list.confirm(&route.keys, id, &look.fingerprint, urgency).await?;
             // Unless we have just removed it, the key may have come back under another id.
             if key.is_some() || self.last_removed == Some(id) {
                 return Ok(key);
             }
         }
-        let (key, read_at) =
-            route.list.find(route.target(), &look.fingerprint, self.not_before(look.freshness), urgency).await?;
-        self.listed_at.get_or_insert(read_at);
-        Ok(key)
+        let listed = route.list.find(&route.keys, &look.fingerprint, self.not_before(look.freshness), urgency).await?;
+        self.listed_at.get_or_insert(listed.read_at);
+        Ok(listed.key)
     }
 }
 
@@ -135,8 +140,13 @@ impl World for Pass<'_> {
         for account in [remove_from, add_to].into_iter().flatten() {
             routes.push(self.route(account).await?);
         }
-        for same_token in routes.chunk_by(|one, other| Arc::ptr_eq(&one.client.pacer, &other.client.pacer)) {
-            same_token[0].client.reserve(same_token.len()).await.map_err(|error| error.problem("write to GitLab"))?;
+        for same_token in routes.chunk_by(|one, other| Arc::ptr_eq(&one.keys.client.pacer, &other.keys.client.pacer)) {
+            same_token[0]
+                .keys
+                .client
+                .reserve(same_token.len())
+                .await
+                .map_err(|error| error.problem("write to GitLab"))?;
         }
         if self.writing.is_none() {
             self.writing = Some(self.context.writing.read().await);
@@ -145,7 +155,7 @@ impl World for Pass<'_> {
         routes.sort_by_key(|route| Arc::as_ptr(&route.list));
         routes.dedup_by_key(|route| Arc::as_ptr(&route.list));
         for route in routes {
-            self.open_lists.push(route.list.open_for_writing().await);
+            self.open_lists.push(route.list.clone().open_for_writing().await);
         }
         Ok(())
     }
@@ -157,7 +167,7 @@ impl World for Pass<'_> {
         draft: &Draft,
     ) -> Result<Arc<RegisteredKey>, gitlab::Error> {
         let route = self.prepared(account)?;
-        let result = route.list.add(route.target(), fingerprint, draft).await;
+        let result = self.writer(&route)?.add(&route.keys, fingerprint, draft).await;
         (self.last_write, self.last_removed) = (Some(Instant::now()), None);
         self.open_lists.clear();
         result
@@ -165,7 +175,15 @@ impl World for Pass<'_> {
 
     async fn remove(&mut self, removal: &Removal) -> Result<(), gitlab::Error> {
         let route = self.prepared(&removal.account)?;
-        let result = route.list.remove(route.target(), (removal.key_id, &removal.fingerprint), removal.revoke).await;
+        let result = self
+            .writer(&route)?
+            .remove(
+                &route.keys,
+                removal.key_id,
+                &removal.fingerprint,
+                if removal.revoke { RemovalMethod::Revoke } else { RemovalMethod::Delete },
+            )
+            .await;
         (self.last_write, self.last_removed) = (Some(Instant::now()), result.is_ok().then_some(removal.key_id));
         match result {
             Err(error) if error.failure == Failure::UserNotFound => Ok(()),

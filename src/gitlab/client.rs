@@ -9,30 +9,17 @@ use reqwest::{Method, RequestBuilder};
 use secrecy::{ExposeSecret, SecretString};
 use serde_json::Value;
 
-use super::{Error, Failure, Pacer, ReadBudget};
+use super::pacer::TIMEOUT;
+use super::{Error, Pacer, ReadBudget, Urgency};
+use crate::api::Failure;
 use crate::api::time::until;
 use crate::api::url::BaseUrl;
 use crate::api::view::Limits;
 use crate::keys::text::{decode_lossy, one_line};
 
-/// For the whole exchange, so that a reply cannot trickle.
-const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_WAITS: u32 = 10;
 const MAX_REPLY_MIB: usize = 16;
 const DEFAULT_RETRY_AFTER: Duration = Duration::from_secs(60);
-
-/// What a request does when our own budget has no room.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Urgency {
-    /// Leaves part of the budget to others, and fails rather than waits.
-    Sweep,
-    /// Waits for the ceiling on all requests, but fails on a read limit, which other routes do not share.
-    Prompt,
-    /// Waits.
-    Patient,
-    /// Waits, and also waits out a 429 and asks again. For commands, which have no queue to go back to.
-    Tireless,
-}
 
 pub trait Observer: Send + Sync {
     /// `status` is absent if no whole reply came.
@@ -58,6 +45,7 @@ pub(super) struct Route {
 }
 
 pub(super) struct Reply {
+    status: u16,
     pub headers: HeaderMap,
     pub body: Vec<u8>,
     pub took: Duration,
@@ -80,7 +68,7 @@ pub fn read_token(bytes: &[u8]) -> Result<SecretString, &'static str> {
 
 impl Client {
     pub(super) async fn read(&self, route: &Route, query: &[(&str, &str)], urgency: Urgency) -> Result<Reply, Error> {
-        let mut waits_left = if urgency == Urgency::Tireless { MAX_WAITS } else { 0 };
+        let mut waits_left = if urgency == Urgency::WaitAndRetry { MAX_WAITS } else { 0 };
         loop {
             match self.read_once(route, query, urgency).await {
                 Err(Error { failure: Failure::RateLimited, retry_after: Some(wait), .. }) if waits_left > 0 => {
@@ -96,10 +84,14 @@ impl Client {
         self.check_available()?;
         let is_limited = route.name.starts_with("/users/:id/");
         let read_limit = self.limits.user_reads_per_minute.filter(|_| is_limited);
-        let take_read = |limit| self.read_budget.take(route.name, limit, urgency == Urgency::Sweep, Instant::now());
+        let take_read = |limit| self.read_budget.take(route.name, limit, urgency, Instant::now());
         self.pass_ceiling(1, urgency).await?;
         while let Some(Err(wait)) = read_limit.map(take_read) {
-            self.wait(wait, urgency >= Urgency::Patient, "userReadsPerMinute").await?;
+            self.note_limited(wait);
+            if urgency < Urgency::Wait {
+                return Err(used_up("userReadsPerMinute", wait));
+            }
+            tokio::time::sleep(wait).await;
         }
         self.send(Method::GET, route, 200, |request| request.query(query)).await
     }
@@ -108,7 +100,7 @@ impl Client {
     /// because the add after its removal had to queue.
     pub async fn reserve(&self, writes: usize) -> Result<(), Error> {
         self.check_available()?;
-        self.pass_ceiling(writes, Urgency::Prompt).await
+        self.pass_ceiling(writes, Urgency::Normal).await
     }
 
     pub(super) async fn write(
@@ -135,23 +127,15 @@ impl Client {
         let Some(limit) = self.limits.requests_per_minute else {
             return Ok(());
         };
-        let is_sweep = urgency == Urgency::Sweep;
-        let _turn = if is_sweep { None } else { Some(self.pacer.turn.lock().await) };
-        while let Err(wait) = self.pacer.take(limit, cost, is_sweep, Instant::now()) {
-            self.wait(wait, !is_sweep, "requestsPerMinute").await?;
+        let may_wait = urgency > Urgency::DriftCheck;
+        let _turn = if may_wait { Some(self.pacer.turn.lock().await) } else { None };
+        while let Err(wait) = self.pacer.take(limit, cost, urgency, Instant::now()) {
+            self.note_limited(wait);
+            if !may_wait {
+                return Err(used_up("requestsPerMinute", wait));
+            }
+            tokio::time::sleep(wait).await;
         }
-        Ok(())
-    }
-
-    async fn wait(&self, wait: Duration, may_sleep: bool, setting: &str) -> Result<(), Error> {
-        self.note_limited(wait);
-        if !may_sleep {
-            return Err(Error {
-                retry_after: Some(wait),
-                ..Error::new(Failure::Paced, format!("{setting} is used up"))
-            });
-        }
-        tokio::time::sleep(wait).await;
         Ok(())
     }
 
@@ -175,11 +159,12 @@ impl Client {
         }
         let started = Instant::now();
         let received = receive(finish(request), started).await;
-        let status = received.as_ref().ok().map(|(status, _)| *status);
+        let status = received.as_ref().ok().map(|reply| reply.status);
         tracing::debug!(%method, route = route.name, status, "GitLab request");
         self.observer.requested(method.as_str(), route.name, status);
 
-        let result = received.and_then(|(status, reply)| {
+        let result = received.and_then(|reply| {
+            let status = reply.status;
             if status == success {
                 return Ok(reply);
             }
@@ -192,12 +177,16 @@ impl Client {
             }
             Err(error)
         });
-        self.pacer.note_outcome(result.as_ref().err(), started.elapsed() >= TIMEOUT, Instant::now());
+        self.pacer.note_outcome(result.as_ref().err(), started.elapsed(), Instant::now());
         result
     }
 }
 
-async fn receive(request: RequestBuilder, started: Instant) -> Result<(u16, Reply), Error> {
+fn used_up(setting: &str, wait: Duration) -> Error {
+    Error { retry_after: Some(wait), ..Error::new(Failure::Paced, format!("{setting} is used up")) }
+}
+
+async fn receive(request: RequestBuilder, started: Instant) -> Result<Reply, Error> {
     let mut response = request.send().await.map_err(transport_error)?;
     let mut body = Vec::new();
     while let Some(chunk) = response.chunk().await.map_err(transport_error)? {
@@ -207,7 +196,7 @@ async fn receive(request: RequestBuilder, started: Instant) -> Result<(u16, Repl
         body.extend_from_slice(&chunk);
     }
     let headers = std::mem::take(response.headers_mut());
-    Ok((response.status().as_u16(), Reply { headers, body, took: started.elapsed() }))
+    Ok(Reply { status: response.status().as_u16(), headers, body, took: started.elapsed() })
 }
 
 fn transport_error(error: reqwest::Error) -> Error {

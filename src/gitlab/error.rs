@@ -4,32 +4,10 @@ use std::time::Duration;
 
 use serde_json::{Map, Value};
 
-use crate::api::{Problem, Reason};
+use crate::api::{Failure, Problem, Reason};
 use crate::keys::text::one_line;
 
 const MAX_QUOTE: usize = 400;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Failure {
-    /// Our own budget has no room; nothing was sent.
-    Paced,
-    RateLimited,
-    /// The request was not carried out.
-    Unavailable,
-    /// The request may have been carried out, or may still be.
-    NoAnswer,
-    /// Status 500: GitLab itself failed on this request.
-    Crashed,
-    Unauthorized,
-    Forbidden,
-    UserNotFound,
-    KeyNotFound,
-    /// The key exists somewhere on the instance, and nothing else is wrong with it.
-    Taken,
-    /// Status 201 without a key.
-    NothingCreated,
-    Rejected,
-}
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{words}")]
@@ -79,11 +57,6 @@ impl Error {
             _ => format!("GitLab answered {status} \"{quote}\""),
         };
         Self::new(failure, words)
-    }
-
-    /// Whether a write that ended in this error may have taken effect.
-    pub fn is_uncertain(&self) -> bool {
-        matches!(self.failure, Failure::NoAnswer | Failure::Crashed)
     }
 
     /// The error for a resource's owner. `attempt` completes "Could not".

@@ -7,8 +7,8 @@ use std::time::Instant;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedRwLockReadGuard, RwLock};
 
-use super::{Client, Error, Holder, Urgency};
-use crate::keys::{Draft, Kind, RegisteredKey};
+use super::{Error, KeyRoutes, Urgency};
+use crate::keys::{Draft, RegisteredKey, RemovalMethod};
 
 #[derive(Default)]
 pub struct KeyList {
@@ -24,14 +24,18 @@ struct Snapshot {
     by_fingerprint: HashMap<Box<str>, Arc<RegisteredKey>>,
 }
 
-/// The key, if the account has it, and when the list that says so was read.
-pub type Listed = (Option<Arc<RegisteredKey>>, Instant);
+pub struct Listed {
+    /// Absent if the account does not have it.
+    pub key: Option<Arc<RegisteredKey>>,
+    /// When the list that says so was read.
+    pub read_at: Instant,
+}
 
 impl KeyList {
     /// Looks in a list read no earlier than `not_before`, reading one if need be.
     pub async fn find(
         &self,
-        (client, kind, holder): (&Client, Kind, Holder),
+        routes: &KeyRoutes,
         fingerprint: &str,
         not_before: Option<Instant>,
         urgency: Urgency,
@@ -39,7 +43,7 @@ impl KeyList {
         let cached = || {
             let snapshot = self.snapshot.lock();
             let read_at = snapshot.read_at.filter(|read_at| Some(*read_at) >= not_before)?;
-            Some((snapshot.by_fingerprint.get(fingerprint).cloned(), read_at))
+            Some(Listed { key: snapshot.by_fingerprint.get(fingerprint).cloned(), read_at })
         };
         if let Some(listed) = cached() {
             return Ok(listed);
@@ -49,60 +53,32 @@ impl KeyList {
             return Ok(listed);
         }
         let read_at = Instant::now();
-        let keys = client.list_keys(kind, holder, urgency).await?.into_iter().filter(RegisteredKey::is_readable);
+        let keys = routes.list(urgency).await?.into_iter().filter(RegisteredKey::is_readable);
         let by_fingerprint: HashMap<_, _> =
             keys.map(|key| (key.key.fingerprint.as_str().into(), Arc::new(key))).collect();
-        let found = by_fingerprint.get(fingerprint).cloned();
+        let key = by_fingerprint.get(fingerprint).cloned();
         *self.snapshot.lock() = Snapshot { read_at: Some(read_at), by_fingerprint };
-        Ok((found, read_at))
+        Ok(Listed { key, read_at })
     }
 
     /// Asks GitLab whether `id` still holds `fingerprint`.
     pub async fn confirm(
         &self,
-        (client, kind, holder): (&Client, Kind, Holder),
-        (id, fingerprint): (i64, &str),
+        routes: &KeyRoutes,
+        id: i64,
+        fingerprint: &str,
         urgency: Urgency,
     ) -> Result<Option<Arc<RegisteredKey>>, Error> {
         let _shared = self.gate.read().await;
-        let key = client.get_key(kind, holder, id, urgency).await?.filter(|key| key.key.fingerprint == fingerprint);
+        let key = routes.get(id, urgency).await?.filter(|key| key.key.fingerprint == fingerprint);
         if key.is_none() {
             self.forget(id, fingerprint);
         }
         Ok(key.map(|key| self.remember(key)))
     }
 
-    /// To be held over [`Self::add`] and [`Self::remove`], and over both when one follows the other, so that no
-    /// list comes between them. It must be dropped before the next read.
-    pub async fn open_for_writing(&self) -> OwnedRwLockReadGuard<()> {
-        self.gate.clone().read_owned().await
-    }
-
-    pub async fn add(
-        &self,
-        (client, kind, holder): (&Client, Kind, Holder),
-        fingerprint: &str,
-        draft: &Draft,
-    ) -> Result<Arc<RegisteredKey>, Error> {
-        let key = client.add_key(kind, holder, draft).await?;
-        if key.key.fingerprint != fingerprint {
-            return Err(Error::not_gitlab("it holds another key than the one that was sent"));
-        }
-        Ok(self.remember(key))
-    }
-
-    pub async fn remove(
-        &self,
-        (client, kind, holder): (&Client, Kind, Holder),
-        (id, fingerprint): (i64, &str),
-        revoke: bool,
-    ) -> Result<(), Error> {
-        let result = client.remove_key(kind, holder, id, revoke).await;
-        // A key wrongly taken for gone costs a second look; one wrongly taken for present is lost.
-        if result.as_ref().err().is_none_or(Error::is_uncertain) {
-            self.forget(id, fingerprint);
-        }
-        result
+    pub async fn open_for_writing(self: Arc<Self>) -> ListWriter {
+        ListWriter { _no_listing: self.gate.clone().read_owned().await, list: self }
     }
 
     fn remember(&self, key: RegisteredKey) -> Arc<RegisteredKey> {
@@ -116,5 +92,41 @@ impl KeyList {
         if keys.get(fingerprint).is_some_and(|key| key.id == id) {
             keys.remove(fingerprint);
         }
+    }
+}
+
+/// The only way to write to an account. Nobody lists the account while it exists, so no list comes
+/// between a removal and the add that follows it.
+pub struct ListWriter {
+    list: Arc<KeyList>,
+    _no_listing: OwnedRwLockReadGuard<()>,
+}
+
+impl ListWriter {
+    pub fn is_for(&self, list: &Arc<KeyList>) -> bool {
+        Arc::ptr_eq(&self.list, list)
+    }
+
+    pub async fn add(&self, routes: &KeyRoutes, fingerprint: &str, draft: &Draft) -> Result<Arc<RegisteredKey>, Error> {
+        let key = routes.add(draft).await?;
+        if key.key.fingerprint != fingerprint {
+            return Err(Error::not_gitlab("it holds another key than the one that was sent"));
+        }
+        Ok(self.list.remember(key))
+    }
+
+    pub async fn remove(
+        &self,
+        routes: &KeyRoutes,
+        id: i64,
+        fingerprint: &str,
+        how: RemovalMethod,
+    ) -> Result<(), Error> {
+        let result = routes.remove(id, how).await;
+        // A key wrongly taken for gone costs a second read; one wrongly taken for present is lost.
+        if result.as_ref().err().is_none_or(|error| error.failure.is_uncertain()) {
+            self.list.forget(id, fingerprint);
+        }
+        result
     }
 }

@@ -2,18 +2,20 @@
 
 mod client;
 mod error;
+mod keys;
 mod lists;
+mod lookups;
 mod pacer;
-mod routes;
 mod session;
 mod shared;
 mod tls;
 
-pub use client::{Client, Observer, Urgency, read_token};
-pub use error::{Error, Failure};
-pub use lists::KeyList;
-pub use pacer::{Pacer, ReadBudget};
-pub use routes::{Holder, User};
+pub use client::{Client, Observer, read_token};
+pub use error::Error;
+pub use keys::{KeyOwner, KeyRoutes};
+pub use lists::{KeyList, ListWriter};
+pub use lookups::{User, is_ssh_key_taken};
+pub use pacer::{Pacer, ReadBudget, Urgency};
 pub use session::{ReadBudgets, Session};
 pub use shared::Shared;
 pub use tls::Tls;

@@ -5,23 +5,39 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::{Error, Failure};
+use super::Error;
+use crate::api::Failure;
 
+/// For the whole exchange, so that a reply cannot trickle.
+pub(super) const TIMEOUT: Duration = Duration::from_secs(10);
 /// A minute, and a second for requests that arrive later than they were counted.
 const WINDOW: Duration = Duration::from_secs(61);
 const LONGEST_HOLD: Duration = Duration::from_secs(6 * 3600);
 const FAILURES_BEFORE_PAUSE: u32 = 3;
 const OUTAGE_PAUSE: Duration = Duration::from_secs(1);
 
+/// What a request does when our own budget has no room.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Urgency {
+    /// Leaves part of the budget to others, and fails rather than waits.
+    DriftCheck,
+    /// Waits for the ceiling on all requests, but fails on a read limit, which other routes do not share.
+    Normal,
+    /// Waits.
+    Wait,
+    /// Waits, and also waits out a 429 and asks again. For commands, which have no queue to go back to.
+    WaitAndRetry,
+}
+
 /// The times of the requests of the last minute.
 #[derive(Debug, Default)]
 struct Window(VecDeque<Instant>);
 
 impl Window {
-    /// Counts `cost` requests, or says how long until there is room. A sweep leaves a quarter for new work.
-    fn take(&mut self, limit: u32, cost: usize, is_sweep: bool, now: Instant) -> Result<(), Duration> {
+    /// Counts `cost` requests, or says how long until there is room. Drift checks leave a quarter for new work.
+    fn take(&mut self, limit: u32, cost: usize, urgency: Urgency, now: Instant) -> Result<(), Duration> {
         while self.0.pop_front_if(|sent| *sent + WINDOW <= now).is_some() {}
-        let limit = if is_sweep { limit - limit.div_ceil(4) } else { limit };
+        let limit = if urgency == Urgency::DriftCheck { limit - limit.div_ceil(4) } else { limit };
         let excess = (self.0.len() + cost).saturating_sub((limit as usize).max(cost));
         match excess.checked_sub(1).and_then(|last| self.0.get(last)) {
             Some(sent) => Err(*sent + WINDOW - now),
@@ -38,8 +54,8 @@ impl Window {
 pub struct ReadBudget(Mutex<HashMap<&'static str, Window>>);
 
 impl ReadBudget {
-    pub(super) fn take(&self, route: &'static str, limit: u32, is_sweep: bool, now: Instant) -> Result<(), Duration> {
-        self.0.lock().entry(route).or_default().take(limit, 1, is_sweep, now)
+    pub(super) fn take(&self, route: &'static str, limit: u32, urgency: Urgency, now: Instant) -> Result<(), Duration> {
+        self.0.lock().entry(route).or_default().take(limit, 1, urgency, now)
     }
 }
 
@@ -63,8 +79,8 @@ struct State {
 }
 
 impl Pacer {
-    pub(super) fn take(&self, limit: u32, cost: usize, is_sweep: bool, now: Instant) -> Result<(), Duration> {
-        self.state.lock().requests.take(limit, cost, is_sweep, now)
+    pub(super) fn take(&self, limit: u32, cost: usize, urgency: Urgency, now: Instant) -> Result<(), Duration> {
+        self.state.lock().requests.take(limit, cost, urgency, now)
     }
 
     pub(super) fn check_hold(&self, now: Instant) -> Result<(), Error> {
@@ -79,14 +95,14 @@ impl Pacer {
         let (mut state, wait) = (self.state.lock(), wait.min(LONGEST_HOLD));
         if state.hold.as_ref().is_none_or(|(until, _)| *until < now + wait) {
             // Whatever became of the request that drew the hold, those that it stops are never sent.
-            let failure = if error.is_uncertain() { Failure::Unavailable } else { error.failure };
+            let failure = if error.failure.is_uncertain() { Failure::Unavailable } else { error.failure };
             state.hold = Some((now + wait, Error { failure, ..error.clone() }));
         }
         wait
     }
 
     /// A timeout pauses at once, since each further try would cost as much again.
-    pub(super) fn note_outcome(&self, error: Option<&Error>, timed_out: bool, now: Instant) {
+    pub(super) fn note_outcome(&self, error: Option<&Error>, took: Duration, now: Instant) {
         let mut state = self.state.lock();
         match error
             .filter(|error| matches!(error.failure, Failure::NoAnswer | Failure::Unavailable | Failure::Unauthorized))
@@ -94,7 +110,7 @@ impl Pacer {
             None => (state.failures_in_a_row, state.pause) = (0, None),
             Some(error) => {
                 state.failures_in_a_row = state.failures_in_a_row.saturating_add(1);
-                if timed_out || state.failures_in_a_row >= FAILURES_BEFORE_PAUSE {
+                if took >= TIMEOUT || state.failures_in_a_row >= FAILURES_BEFORE_PAUSE {
                     state.pause = Some((now + OUTAGE_PAUSE, error.clone()));
                 }
             }
@@ -129,27 +145,27 @@ mod tests {
     const SECOND: Duration = Duration::from_secs(1);
 
     #[test]
-    fn a_sweep_bursts_to_three_quarters_and_new_work_gets_the_rest() {
+    fn drift_checks_burst_to_three_quarters_and_new_work_gets_the_rest() {
         let (budget, now) = (ReadBudget::default(), Instant::now());
-        let taken = |is_sweep| (0..200).filter(|_| budget.take("a", 120, is_sweep, now).is_ok()).count();
-        assert_eq!((taken(true), taken(false)), (90, 30));
-        assert_eq!(budget.take("a", 120, false, now + SECOND), Err(WINDOW - SECOND));
-        assert_eq!(budget.take("b", 120, true, now), Ok(()));
-        assert_eq!(budget.take("a", 120, true, now + WINDOW), Ok(()));
+        let taken = |urgency| (0..200).filter(|_| budget.take("a", 120, urgency, now).is_ok()).count();
+        assert_eq!((taken(Urgency::DriftCheck), taken(Urgency::Normal)), (90, 30));
+        assert_eq!(budget.take("a", 120, Urgency::Normal, now + SECOND), Err(WINDOW - SECOND));
+        assert_eq!(budget.take("b", 120, Urgency::DriftCheck, now), Ok(()));
+        assert_eq!(budget.take("a", 120, Urgency::DriftCheck, now + WINDOW), Ok(()));
     }
 
     #[test]
     fn no_minute_ever_holds_more_than_the_limit() {
         let (mut window, start) = (Window::default(), Instant::now());
         let times = (0..3000).map(|tenth| start + SECOND / 10 * tenth);
-        let sent: Vec<Instant> = times.filter(|now| window.take(7, 1, false, *now).is_ok()).collect();
+        let sent: Vec<Instant> = times.filter(|now| window.take(7, 1, Urgency::Normal, *now).is_ok()).collect();
         assert_eq!(sent.len(), 35);
         assert!(sent.windows(8).all(|run| run[7] - run[0] > 60 * SECOND));
     }
 
     #[test]
-    fn the_smallest_limit_still_lets_a_sweep_through() {
-        assert_eq!(Window::default().take(1, 1, true, Instant::now()), Ok(()));
+    fn the_smallest_limit_still_lets_a_drift_check_through() {
+        assert_eq!(Window::default().take(1, 1, Urgency::DriftCheck, Instant::now()), Ok(()));
     }
 
     #[test]

@@ -6,11 +6,18 @@ use std::time::{Duration, Instant};
 use jiff::Timestamp;
 use parking_lot::Mutex;
 
-use super::{Client, Error, Failure, ReadBudget, Shared, Urgency, User};
+use super::{Client, Error, ReadBudget, Shared, Urgency, User, lookups};
+use crate::api::Failure;
 use crate::api::declaration::UserSelector;
 
-/// Two tokens of one user share GitLab's read limits, so these are kept by address and user id.
-pub type ReadBudgets = Shared<(String, i64), ReadBudget>;
+/// Two tokens of one user share GitLab's read limits.
+pub type ReadBudgets = Shared<Caller, ReadBudget>;
+
+#[derive(PartialEq, Eq, Hash)]
+pub struct Caller {
+    url: String,
+    user_id: i64,
+}
 
 pub struct Session {
     client: Mutex<Arc<Client>>,
@@ -70,10 +77,11 @@ impl Session {
             if client.token.is_none() {
                 return Ok(None);
             }
-            match client.current_user(urgency).await {
+            match lookups::current_user(&client, urgency).await {
                 Ok(user) => {
-                    let read_budget =
-                        self.read_budgets.get((client.base.to_string(), user.id), Duration::from_secs(600));
+                    let read_budget = self
+                        .read_budgets
+                        .get(Caller { url: client.base.to_string(), user_id: user.id }, Duration::from_secs(600));
                     *self.client.lock() = Arc::new(Client { read_budget, ..(*client).clone() });
                     Ok(Some(user))
                 }
@@ -86,18 +94,18 @@ impl Session {
 
     pub async fn facts(&self, not_before: Option<Instant>) -> Result<TokenFacts, Error> {
         let fetch = async {
-            let is_admin = self.owner(None, Urgency::Prompt).await?.is_some_and(|owner| owner.is_admin);
+            let is_admin = self.owner(None, Urgency::Normal).await?.is_some_and(|owner| owner.is_admin);
             let client = self.client();
-            let token = advisory(client.current_token().await)?;
+            let token = advisory(lookups::current_token(&client).await)?;
             let has = |scope: &str| token.scopes.iter().any(|held| held == scope);
             Ok(TokenFacts {
                 expires_at: token.expires_at,
-                version: advisory(client.version().await)?,
+                version: advisory(lookups::version(&client).await)?,
                 is_read_only: !has("api") && (has("read_api") || has("read_user")),
                 lacks_admin_mode: is_admin
                     && has("api")
                     && !has("admin_mode")
-                    && client.is_refused_admin_routes().await,
+                    && lookups::is_refused_admin_routes(&client).await,
             })
         };
         self.facts.get(not_before, fetch).await
@@ -107,7 +115,8 @@ impl Session {
     pub async fn resolve(
         &self,
         selector: &UserSelector,
-        (not_before, keep): (Option<Instant>, Duration),
+        not_before: Option<Instant>,
+        keep_for: Duration,
         urgency: Urgency,
     ) -> Result<Option<User>, Error> {
         let owner = self.owner(None, urgency).await?;
@@ -122,11 +131,13 @@ impl Session {
                 return Ok(Some(owner));
             }
         }
-        let (client, memo) = (self.client(), self.users.get(selector.clone(), keep));
+        let (client, memo) = (self.client(), self.users.get(selector.clone(), keep_for));
         match selector {
             UserSelector::TokenOwner => Ok(None),
-            UserSelector::Name(name) => memo.get(not_before, client.user_by_name(name, urgency)).await.map(Some),
-            UserSelector::Id(id) => memo.get(not_before, client.user_by_id(*id, urgency)).await.map(Some),
+            UserSelector::Name(name) => {
+                memo.get(not_before, lookups::user_by_name(&client, name, urgency)).await.map(Some)
+            }
+            UserSelector::Id(id) => memo.get(not_before, lookups::user_by_id(&client, *id, urgency)).await.map(Some),
         }
     }
 }

@@ -4,6 +4,7 @@ use reqwest::{Certificate, Identity, redirect::Policy};
 use secrecy::{ExposeSecret, SecretString};
 
 use crate::api::names::OPERATOR;
+use crate::api::url::BaseUrl;
 
 /// PEM texts.
 #[derive(Default)]
@@ -15,7 +16,7 @@ pub struct Tls {
 
 impl Tls {
     /// No error quotes the PEM texts.
-    pub fn http_client(&self, is_https: bool) -> Result<reqwest::Client, &'static str> {
+    pub fn http_client(&self, url: &BaseUrl) -> Result<reqwest::Client, &'static str> {
         // A followed redirect could turn a refused DELETE into a 200, or carry the token elsewhere.
         let mut builder = reqwest::Client::builder()
             .redirect(Policy::none())
@@ -24,7 +25,7 @@ impl Tls {
             let roots = Certificate::from_pem_bundle(pem.as_bytes()).ok().filter(|roots| !roots.is_empty());
             builder =
                 builder.tls_certs_merge(roots.ok_or("the CA is not a PEM certificate (-----BEGIN CERTIFICATE-----)")?);
-        } else if !is_https {
+        } else if !url.is_https() {
             builder = builder.tls_certs_only([]);
         }
         if let Some(pem) = &self.identity {

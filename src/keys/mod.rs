@@ -20,4 +20,4 @@ pub use kind::Kind;
 pub use private::{Origin, PRIVATE_MARKERS, is_private};
 pub use public::{Certificate, PublicKey};
 pub use read::read_public_key;
-pub use registered::{Draft, RegisteredKey};
+pub use registered::{Draft, RegisteredKey, RemovalMethod};

@@ -46,3 +46,10 @@ impl RegisteredKey {
         self.expires_at.or(self.key.expires_at())
     }
 }
+
+/// How a key leaves an account. Only a GPG key can be revoked, which also marks its commits as unverified.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RemovalMethod {
+    Delete,
+    Revoke,
+}

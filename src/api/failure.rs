@@ -1,0 +1,30 @@
+//! What a failed request to GitLab proves. The client sorts replies into these, and the planner acts on them.
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Failure {
+    /// Our own budget has no room; nothing was sent.
+    Paced,
+    RateLimited,
+    /// The request was not carried out.
+    Unavailable,
+    /// The request may have been carried out, or may still be.
+    NoAnswer,
+    /// Status 500: GitLab itself failed on this request.
+    Crashed,
+    Unauthorized,
+    Forbidden,
+    UserNotFound,
+    KeyNotFound,
+    /// The key exists somewhere on the instance, and nothing else is wrong with it.
+    Taken,
+    /// Status 201 without a key.
+    NothingCreated,
+    Rejected,
+}
+
+impl Failure {
+    /// Whether a write that failed in this way may have taken effect.
+    pub fn is_uncertain(self) -> bool {
+        matches!(self, Self::NoAnswer | Self::Crashed)
+    }
+}

@@ -1,0 +1,165 @@
+//! The key routes. Replies are read leniently: unknown fields are ignored and optional ones may be absent.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use jiff::Timestamp;
+use reqwest::Method;
+use serde_json::{Value, json};
+
+use super::client::Route;
+use super::{Client, Error, Urgency};
+use crate::api::Failure;
+use crate::api::time::{LATEST, whole_seconds};
+use crate::keys::{Draft, Kind, RegisteredKey, RemovalMethod};
+
+const PAGE_SIZE: usize = 100;
+const MAX_PAGES: usize = 200;
+const MAX_LIST_BYTES: usize = 64 << 20;
+const MAX_LIST_TIME: Duration = Duration::from_secs(60);
+
+/// Whose keys a request is about.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum KeyOwner {
+    TokenOwner,
+    User(i64),
+}
+
+#[derive(Clone, Copy)]
+enum Part {
+    All,
+    One(i64),
+    Revoke(i64),
+}
+
+fn key_route(kind: Kind, owner: KeyOwner, part: Part) -> Route {
+    let name = match (kind, owner, part) {
+        (Kind::Ssh, KeyOwner::TokenOwner, Part::All) => "/user/keys",
+        (Kind::Ssh, KeyOwner::TokenOwner, _) => "/user/keys/:key_id",
+        (Kind::Ssh, KeyOwner::User(_), Part::All) => "/users/:id/keys",
+        (Kind::Ssh, KeyOwner::User(_), _) => "/users/:id/keys/:key_id",
+        (Kind::Gpg, KeyOwner::TokenOwner, Part::All) => "/user/gpg_keys",
+        (Kind::Gpg, KeyOwner::TokenOwner, Part::One(_)) => "/user/gpg_keys/:key_id",
+        (Kind::Gpg, KeyOwner::TokenOwner, Part::Revoke(_)) => "/user/gpg_keys/:key_id/revoke",
+        (Kind::Gpg, KeyOwner::User(_), Part::All) => "/users/:id/gpg_keys",
+        (Kind::Gpg, KeyOwner::User(_), Part::One(_)) => "/users/:id/gpg_keys/:key_id",
+        (Kind::Gpg, KeyOwner::User(_), Part::Revoke(_)) => "/users/:id/gpg_keys/:key_id/revoke",
+    };
+    let mut path = name.to_owned();
+    if let KeyOwner::User(id) = owner {
+        path = path.replace(":id", &id.to_string());
+    }
+    if let Part::One(id) | Part::Revoke(id) = part {
+        path = path.replace(":key_id", &id.to_string());
+    }
+    Route { name, path }
+}
+
+/// The routes for one account's keys of one kind.
+pub struct KeyRoutes {
+    pub client: Arc<Client>,
+    pub kind: Kind,
+    pub owner: KeyOwner,
+}
+
+impl KeyRoutes {
+    /// All of an account's keys, in order of id. Never a part of them.
+    pub async fn list(&self, urgency: Urgency) -> Result<Vec<RegisteredKey>, Error> {
+        let route = key_route(self.kind, self.owner, Part::All);
+        let mut keys = BTreeMap::new();
+        let (mut bytes, mut time, mut last_total) = (0, Duration::ZERO, None);
+        for page in 1..=MAX_PAGES {
+            // Giving up halfway would waste the pages already read.
+            let urgency = if page == 1 { urgency } else { urgency.max(Urgency::Wait) };
+            let query = [("per_page", &*PAGE_SIZE.to_string()), ("page", &page.to_string())];
+            let reply = self.client.read(&route, &query, urgency).await?;
+            let json = reply.json()?;
+            let items = json.as_array().ok_or_else(|| Error::not_gitlab("it is not a list of keys"))?;
+            let known = keys.len();
+            for item in items {
+                let key = registered_key(self.kind, item)?;
+                keys.insert(key.id, key);
+                // Verifying a page of large keys takes long enough to cost us the lease.
+                if self.kind == Kind::Gpg {
+                    tokio::task::yield_now().await;
+                }
+            }
+
+            let header = |name| reply.headers.get(name).and_then(|value| value.to_str().ok());
+            let total = header("x-total").and_then(|total| total.parse::<u64>().ok());
+            if total.zip(last_total).is_some_and(|(now, before)| now < before) {
+                return Err(Error::new(
+                    Failure::Unavailable,
+                    "a key was deleted between two pages, which can hide another",
+                ));
+            }
+            if header("x-next-page").map_or(items.len() < PAGE_SIZE, str::is_empty) {
+                return Ok(keys.into_values().collect());
+            }
+            (bytes, time, last_total) = (bytes + reply.body.len(), time + reply.took, total);
+            if keys.len() == known || bytes > MAX_LIST_BYTES || time > MAX_LIST_TIME {
+                break;
+            }
+        }
+        Err(Error::not_gitlab("its pages do not end"))
+    }
+
+    /// `None` only if GitLab says that the account has no key with this id.
+    pub async fn get(&self, id: i64, urgency: Urgency) -> Result<Option<RegisteredKey>, Error> {
+        match self.client.read(&key_route(self.kind, self.owner, Part::One(id)), &[], urgency).await {
+            Ok(reply) => registered_key(self.kind, &reply.json()?).map(Some),
+            Err(error) if error.failure == Failure::KeyNotFound => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
+    pub async fn add(&self, draft: &Draft) -> Result<RegisteredKey, Error> {
+        let mut body = json!({"key": draft.text});
+        let expires_at = draft.expires_at.map(|time| time.to_string());
+        for (name, value) in [("title", &draft.title), ("usage_type", &draft.usage), ("expires_at", &expires_at)] {
+            if let Some(value) = value {
+                body[name] = json!(value);
+            }
+        }
+        match self
+            .client
+            .write(Method::POST, &key_route(self.kind, self.owner, Part::All), Some(body), 201)
+            .await?
+            .json()?
+        {
+            Value::Null => Err(Error::new(Failure::NothingCreated, "GitLab answered 201 but created nothing")),
+            key => registered_key(self.kind, &key),
+        }
+    }
+
+    /// Already gone is success.
+    pub async fn remove(&self, id: i64, how: RemovalMethod) -> Result<(), Error> {
+        let (method, part, success) = match (self.kind, how) {
+            (Kind::Gpg, RemovalMethod::Revoke) => (Method::POST, Part::Revoke(id), 202),
+            _ => (Method::DELETE, Part::One(id), 204),
+        };
+        match self.client.write(method, &key_route(self.kind, self.owner, part), None, success).await {
+            Err(error) if error.failure != Failure::KeyNotFound => Err(error),
+            _ => Ok(()),
+        }
+    }
+}
+
+fn registered_key(kind: Kind, json: &Value) -> Result<RegisteredKey, Error> {
+    let text = |name: &str| json[name].as_str().map(|text| text.chars().take(255).collect());
+    let time = |name: &str| json[name].as_str()?.parse().ok().filter(|time| *time >= Timestamp::UNIX_EPOCH);
+    Ok(RegisteredKey {
+        id: json["id"].as_i64().ok_or_else(|| Error::not_gitlab("a key has no id"))?,
+        key: RegisteredKey::read_text(kind, json["key"].as_str().unwrap_or_default()),
+        title: text("title"),
+        usage: text("usage_type"),
+        // People write 9999-12-31 for "never", which is past what we can hold.
+        expires_at: json["expires_at"]
+            .is_string()
+            .then(|| time("expires_at").map_or(LATEST, |time| whole_seconds(time).min(LATEST))),
+        // To the millisecond, since it helps to tell one instance from another.
+        created_at: time("created_at"),
+        last_used_at: time("last_used_at").map(whole_seconds),
+    })
+}

@@ -1,0 +1,80 @@
+//! The routes that tell about users, the token and the instance.
+
+use jiff::Timestamp;
+use serde_json::Value;
+
+use super::client::Route;
+use super::{Client, Error, Urgency};
+use crate::api::Failure;
+use crate::api::time::parse_date;
+use crate::keys::text::one_line;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct User {
+    pub id: i64,
+    pub username: String,
+    /// Shown only to administrators.
+    pub is_admin: bool,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Token {
+    pub scopes: Vec<String>,
+    pub expires_at: Option<Timestamp>,
+}
+
+fn fixed(name: &'static str) -> Route {
+    Route { name, path: name.into() }
+}
+
+pub(super) async fn current_user(client: &Client, urgency: Urgency) -> Result<User, Error> {
+    user(&client.read(&fixed("/user"), &[], urgency).await?.json()?)
+}
+
+pub(super) async fn user_by_id(client: &Client, id: i64, urgency: Urgency) -> Result<User, Error> {
+    let route = Route { name: "/users/:id", path: format!("/users/{id}") };
+    user(&client.read(&route, &[], urgency).await?.json()?)
+}
+
+pub(super) async fn user_by_name(client: &Client, name: &str, urgency: Urgency) -> Result<User, Error> {
+    let json = client.read(&fixed("/users"), &[("username", name)], urgency).await?.json()?;
+    let users = json.as_array().ok_or_else(|| Error::not_gitlab("it is not a list of users"))?;
+    // A proxy that drops the query would list everyone.
+    let named =
+        users.iter().find(|user| user["username"].as_str().is_some_and(|found| found.eq_ignore_ascii_case(name)));
+    user(named.ok_or_else(|| Error::new(Failure::UserNotFound, "GitLab has no user of that name"))?)
+}
+
+pub(super) async fn current_token(client: &Client) -> Result<Token, Error> {
+    let json = client.read(&fixed("/personal_access_tokens/self"), &[], Urgency::Normal).await?.json()?;
+    Ok(Token {
+        scopes: serde_json::from_value(json["scopes"].clone()).unwrap_or_default(),
+        expires_at: json["expires_at"].as_str().and_then(parse_date),
+    })
+}
+
+pub(super) async fn version(client: &Client) -> Result<Option<String>, Error> {
+    let json = client.read(&fixed("/version"), &[], Urgency::Normal).await?.json()?;
+    Ok(json["version"].as_str().map(|version| one_line(version, 64)))
+}
+
+/// Whether any account or deploy key has this SSH key. Only an administrator may ask.
+pub async fn is_ssh_key_taken(client: &Client, fingerprint: &str, urgency: Urgency) -> Result<bool, Error> {
+    match client.read(&fixed("/keys"), &[("fingerprint", fingerprint)], urgency).await {
+        Ok(reply) => Ok(reply.json()?["id"].is_i64()),
+        Err(error) if error.failure == Failure::KeyNotFound => Ok(false),
+        Err(error) => Err(error),
+    }
+}
+
+/// Asks an administrators' route for a key that cannot exist: 404 for them, 403 for anyone else.
+pub(super) async fn is_refused_admin_routes(client: &Client) -> bool {
+    let reply = client.read(&Route { name: "/keys/:id", path: "/keys/0".into() }, &[], Urgency::Normal).await;
+    reply.is_err_and(|error| error.failure == Failure::Forbidden)
+}
+
+fn user(json: &Value) -> Result<User, Error> {
+    let (id, username) =
+        json["id"].as_i64().zip(json["username"].as_str()).ok_or_else(|| Error::not_gitlab("it is not a user"))?;
+    Ok(User { id, username: one_line(username, 255), is_admin: json["is_admin"] == true })
+}
