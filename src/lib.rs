@@ -4,6 +4,7 @@
 
 pub mod api;
 mod cli;
+mod cluster;
 mod controller;
 mod gitlab;
 mod keys;

@@ -4,10 +4,13 @@
 use serde_json::{Value, json};
 
 use crate::api::declaration::Declaration;
+use crate::api::view::{KeyId, Name};
 use crate::api::{Account, KeyRecord, KeyStatus, RecordState};
+use crate::cluster::Scope;
+use crate::controller::Config;
 use crate::keys::{Certificate, Kind, PublicKey};
-use crate::plan::Desired;
-use crate::plan::rotation::KeyState;
+use crate::plan::key::Desired;
+use crate::plan::secret::{KeyState, staging_name};
 
 const STATUS: &str = r#"{
   "keyID": 7, "userID": 42, "username": "alice", "fingerprint": "SHA256:abc", "emails": ["bot@example.com"],
@@ -113,4 +116,15 @@ fn the_recipes_of_generated_keys() {
         spec["generate"]["algorithm"] = json!(algorithm);
         assert_eq!(Declaration::read(kind, &spec).generation().unwrap().recipe.label(), label);
     }
+}
+
+#[test]
+fn the_names_of_the_staging_secret_and_of_a_shard() {
+    assert_eq!(
+        staging_name(&KeyId { kind: Kind::Ssh, name: Name::new("any", "bot") }),
+        "gitlabkeys-next-6b09017039c11a17"
+    );
+    let scope = Scope { namespace: None, label_selector: Some("shard=a".into()) };
+    let config = Config { scope, concurrency: 1, allowed_urls: Vec::new(), identity: String::new() };
+    assert_eq!(config.shard_suffix(), "-9440858a");
 }

@@ -3,6 +3,7 @@
 mod connection;
 mod crds;
 pub(crate) mod declaration;
+mod event;
 mod failure;
 mod generate;
 pub(crate) mod grants;
@@ -19,6 +20,7 @@ pub(crate) mod view;
 
 pub use connection::*;
 pub use crds::crds;
+pub(crate) use event::Event;
 pub(crate) use failure::Failure;
 pub use generate::*;
 pub use key::*;

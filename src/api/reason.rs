@@ -62,11 +62,11 @@ pub enum Reason {
 impl Reason {
     /// Whether waiting can help. If not, only a person can, and the resource is `Stalled`.
     pub(crate) fn retry_can_help(self) -> bool {
-        self.is_passing() || matches!(self, Self::Progressing | Self::SourceNotFound | Self::ConnectionNotReady)
+        self.is_transient() || matches!(self, Self::Progressing | Self::SourceNotFound | Self::ConnectionNotReady)
     }
 
     /// Whether the failure says nothing about the key itself.
-    pub(crate) fn is_passing(self) -> bool {
+    pub(crate) fn is_transient(self) -> bool {
         matches!(self, Self::RateLimited | Self::GitLabUnavailable | Self::KubernetesError)
     }
 }

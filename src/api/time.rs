@@ -65,6 +65,12 @@ pub fn until(now: Timestamp, time: Timestamp) -> Duration {
     now.duration_until(time).max(SignedDuration::ZERO).unsigned_abs()
 }
 
+/// Doubles with each failure, less up to a quarter so that retries which began together drift apart.
+/// `jitter` is a random number from 0 to 1.
+pub fn backoff(first: Duration, longest: Duration, failures: u32, jitter: f64) -> Duration {
+    (first * 2u32.pow(failures.min(16))).min(longest).mul_f64(1.0 - jitter / 4.0)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

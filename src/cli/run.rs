@@ -7,6 +7,7 @@ use clap::builder::{BoolishValueParser, RangedU64ValueParser};
 use super::arguments::{namespace_name, object_name};
 use crate::api::names::{OPERATOR, is_namespace_name};
 use crate::api::url::BaseUrl;
+use crate::cluster::{Requests, Scope, preflight};
 use crate::controller::{self, Config};
 use crate::keys::text::one_line;
 use crate::runtime::{Election, LogFormat, Metrics, Probes, start_logging, stop_signal};
@@ -56,15 +57,18 @@ impl Run {
         let host =
             std::env::var("HOSTNAME").ok().filter(|host| is_namespace_name(host)).unwrap_or_else(|| OPERATOR.into());
         let config = Config {
-            namespace: self.namespace,
-            label_selector: self.label_selector.filter(|selector| !selector.trim().is_empty()),
+            scope: Scope {
+                namespace: self.namespace,
+                label_selector: self.label_selector.filter(|selector| !selector.trim().is_empty()),
+            },
             concurrency: self.concurrency,
             allowed_urls: self.allowed_urls,
             identity: format!("{host}-{:08x}", fastrand::u32(..)),
         };
         let client = connect().await?;
+        let requests = Requests::new(client.clone());
         tokio::select! {
-            result = controller::preflight(&client, &config) => result?,
+            result = preflight(&requests, &config.scope) => result?,
             () = stop.clone() => return Ok(()),
         }
 
@@ -80,10 +84,10 @@ impl Run {
             tracing::info!(version = env!("CARGO_PKG_VERSION"), "watching");
         };
         if !self.leader_elect {
-            return controller::run(client, config, metrics, on_ready, stop).await;
+            return controller::run(requests, config, metrics, on_ready, stop).await;
         }
 
-        let namespace = self.leader_elect_namespace.as_deref().or(config.namespace.as_deref());
+        let namespace = self.leader_elect_namespace.as_deref().or(config.scope.namespace.as_deref());
         let name = self.leader_elect_name.unwrap_or_else(|| format!("{OPERATOR}{}", config.shard_suffix()));
         tracing::info!(lease = name, identity = config.identity, "waiting for the lease");
         let election = Election::new(
@@ -103,7 +107,7 @@ impl Run {
             // In this order, a process that wakes from a long pause notices its loss before it can write.
             biased;
             () = election.hold(term) => return Err("the lease is lost; stopping so that another replica can lead".into()),
-            result = controller::run(client, config, metrics, on_ready, stop) => result,
+            result = controller::run(requests, config, metrics, on_ready, stop) => result,
         };
         election.release().await;
         result

@@ -1,23 +1,24 @@
-//! Metrics about resources. They are read from the store at each scrape, so a deleted resource's series go with it.
+//! Metrics about resources. They are read from the cache at each scrape, so a deleted resource's series go with it.
 
 use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
 use jiff::Timestamp;
-use parking_lot::Mutex;
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric};
 use prometheus_client::metrics::{MetricType, gauge::ConstGauge};
 
-use super::connection::resource_of;
-use super::store::Store;
 use crate::api::Reason;
 use crate::api::view::Name;
+use crate::cluster::{Cluster, ObjectKind};
 
-pub struct Gauges(pub Arc<Mutex<Store>>);
+pub struct Gauges(pub Arc<Cluster>);
 
-type Series = (Vec<(&'static str, String)>, i64);
+struct Series {
+    labels: Vec<(&'static str, String)>,
+    value: i64,
+}
 
 impl fmt::Debug for Gauges {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -27,16 +28,17 @@ impl fmt::Debug for Gauges {
 
 impl Collector for Gauges {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
-        let store = self.0.lock();
-        let keys = || store.keys.values().map(|entry| &entry.resource);
+        let cache = self.0.cache();
+        let keys = || cache.keys();
 
         let mut counts = BTreeMap::new();
         for key in keys() {
             let reason = if key.declaration.suspend { Some(Reason::Suspended) } else { key.reason() };
             *counts.entry((key.id.kind, reason.unwrap_or(Reason::Progressing))).or_default() += 1;
         }
-        let counts = counts.into_iter().map(|((kind, reason), count)| {
-            (vec![("kind", kind.resource().into()), ("reason", reason.to_string())], count)
+        let counts = counts.into_iter().map(|((kind, reason), value)| Series {
+            labels: vec![("kind", kind.resource().into()), ("reason", reason.to_string())],
+            value,
         });
         gauge(&mut encoder, "gitlabkeys_keys", "Key resources, by the reason of their Ready condition.", counts)?;
 
@@ -54,8 +56,9 @@ impl Collector for Gauges {
             renewals,
         )?;
 
-        let token_expiries = store.connections.iter().filter_map(|(name, (connection, _))| {
-            Some(moment(resource_of(name).kind(), name, connection.status.token_expires_at?))
+        let token_expiries = cache.connections().filter_map(|connection| {
+            let name = &connection.name;
+            Some(moment(ObjectKind::of_connection(name).name(), name, connection.status.token_expires_at?))
         });
         gauge(
             &mut encoder,
@@ -67,10 +70,10 @@ impl Collector for Gauges {
 }
 
 fn moment(kind: &str, name: &Name, time: Timestamp) -> Series {
-    (
-        vec![("kind", kind.into()), ("namespace", name.namespace.to_string()), ("name", name.name.to_string())],
-        time.as_second(),
-    )
+    Series {
+        labels: vec![("kind", kind.into()), ("namespace", name.namespace.to_string()), ("name", name.name.to_string())],
+        value: time.as_second(),
+    }
 }
 
 fn gauge(
@@ -80,5 +83,5 @@ fn gauge(
     mut series: impl Iterator<Item = Series>,
 ) -> fmt::Result {
     let mut family = encoder.encode_descriptor(name, help, None, MetricType::Gauge)?;
-    series.try_for_each(|(labels, value)| ConstGauge::new(value).encode(family.encode_family(&labels)?))
+    series.try_for_each(|Series { labels, value }| ConstGauge::new(value).encode(family.encode_family(&labels)?))
 }

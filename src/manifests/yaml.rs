@@ -264,8 +264,8 @@ mod tests {
 
     #[test]
     fn json_objects_in_a_row_keep_their_lines() {
-        let Stream { documents, errors: error } = parse("{\"a\": 1}\n{\n\t\"b\": \"\\ud83d\\ude00\\/\"\n}\n");
-        assert_eq!(error, []);
+        let Stream { documents, errors } = parse("{\"a\": 1}\n{\n\t\"b\": \"\\ud83d\\ude00\\/\"\n}\n");
+        assert_eq!(errors, []);
         assert_eq!((documents[1].line_of("b"), documents[1].text(&["b"])), (3, Some("😀/")));
     }
 
@@ -281,7 +281,7 @@ mod tests {
     proptest! {
         #[test]
         fn no_text_panics(text in "[-a0:&*\\[\\]{}\",#|>!<é \n\t]{0,60}") {
-            let Stream { documents, errors: _ } = parse(&text);
+            let documents = parse(&text).documents;
             prop_assert!(documents.iter().all(|document| document.depth <= MAX_DEPTH));
         }
     }

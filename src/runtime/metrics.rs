@@ -15,8 +15,8 @@ type Labels<const N: usize> = [(&'static str, String); N];
 
 pub struct Metrics {
     registry: Mutex<Registry>,
-    passes: Family<Labels<2>, Counter>,
-    pass_durations: Family<Labels<2>, Histogram, fn() -> Histogram>,
+    reconciles: Family<Labels<2>, Counter>,
+    durations: Family<Labels<2>, Histogram, fn() -> Histogram>,
     requests: Family<Labels<3>, Counter>,
     limited: Counter<f64, AtomicU64>,
 }
@@ -25,14 +25,14 @@ impl Default for Metrics {
     fn default() -> Self {
         let metrics = Self {
             registry: Mutex::default(),
-            passes: Family::default(),
-            pass_durations: Family::new_with_constructor(|| Histogram::new(exponential_buckets(0.001, 4.0, 9))),
+            reconciles: Family::default(),
+            durations: Family::new_with_constructor(|| Histogram::new(exponential_buckets(0.001, 4.0, 9))),
             requests: Family::default(),
             limited: Counter::default(),
         };
         let mut registry = metrics.registry.lock();
-        registry.register("gitlabkeys_passes", "Passes over resources", metrics.passes.clone());
-        registry.register("gitlabkeys_pass_duration_seconds", "How long passes take", metrics.pass_durations.clone());
+        registry.register("gitlabkeys_passes", "Passes over resources", metrics.reconciles.clone());
+        registry.register("gitlabkeys_pass_duration_seconds", "How long passes take", metrics.durations.clone());
         registry.register("gitlabkeys_gitlab_requests", "Requests to GitLab", metrics.requests.clone());
         registry.register(
             "gitlabkeys_rate_limited_seconds",
@@ -49,10 +49,10 @@ impl Metrics {
         self.registry.lock().register_collector(Box::new(collector));
     }
 
-    pub fn passed(&self, kind: &str, outcome: &str, took: Duration) {
+    pub fn reconciled(&self, kind: &str, outcome: &str, took: Duration) {
         let labels = [("kind", kind.into()), ("outcome", outcome.into())];
-        self.passes.get_or_create(&labels).inc();
-        self.pass_durations.get_or_create(&labels).observe(took.as_secs_f64());
+        self.reconciles.get_or_create(&labels).inc();
+        self.durations.get_or_create(&labels).observe(took.as_secs_f64());
     }
 
     pub fn encode(&self) -> String {

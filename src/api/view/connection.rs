@@ -8,8 +8,8 @@ use crate::api::declaration::{Fault, UNDECODABLE};
 use crate::api::grants::Labels;
 use crate::api::url::BaseUrl;
 use crate::api::{
-    ClusterGitLabConnectionSpec, CommonConnectionSpec, ConnectionStatus, GitLabConnectionSpec, Grant, Namespaced,
-    SecretEntryRef, rules,
+    ClusterGitLabConnectionSpec, CommonConnectionSpec, Condition, ConnectionStatus, GitLabConnectionSpec, Grant,
+    Namespaced, SecretEntryRef, rules,
 };
 
 pub struct Connection {
@@ -57,6 +57,15 @@ impl Connection {
     /// Whether it is a `ClusterGitLabConnection`.
     pub fn is_cluster_wide(&self) -> bool {
         self.name.namespace.is_empty()
+    }
+
+    /// Whether the annotation asks for a reconcile that has not been made yet.
+    pub fn asks_for_check(&self) -> bool {
+        self.meta.requests.reconcile.is_some() && self.meta.requests.reconcile != self.status.last_handled_reconcile_at
+    }
+
+    pub fn is_ready(&self) -> bool {
+        Condition::is_true(&self.status.conditions, "Ready")
     }
 
     pub fn secrets(&self) -> Vec<Name> {

@@ -6,7 +6,7 @@ use serde_json::Value;
 use super::{KeyId, Meta, Name};
 use crate::api::declaration::Declaration;
 use crate::api::names::KEY_FINALIZER;
-use crate::api::{Condition, KeyRecord, KeyStatus, Reason};
+use crate::api::{Condition, DeletionPolicy, KeyRecord, KeyStatus, Problem, Reason};
 
 /// A `UserSSHKey` or a `UserGPGKey`.
 #[derive(Clone, Debug)]
@@ -15,6 +15,19 @@ pub struct KeyResource {
     pub meta: Meta,
     pub declaration: Declaration,
     pub status: KeyStatus,
+}
+
+/// How much the deletion of a key resource depends on a connection. Each level includes those before it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Dependence {
+    #[default]
+    None,
+    /// It has no key there now, but may be between two attempts to add one.
+    Possible,
+    /// It has a key to remove through the connection when it is deleted.
+    HasKey,
+    /// It has been deleted, and is still trying to remove that key.
+    Removing,
 }
 
 impl KeyResource {
@@ -39,6 +52,41 @@ impl KeyResource {
     pub fn records(&self) -> &[KeyRecord] {
         let has_let_go = self.meta.deleted.is_some() && !self.meta.has_finalizer(KEY_FINALIZER);
         if has_let_go { &[] } else { &self.status.ledger.keys }
+    }
+
+    /// The connections that the spec and the records name. One may come more than once.
+    pub fn connections(&self) -> impl Iterator<Item = Name> {
+        let recorded = self.records().iter().map(|record| self.id.name.connection(&record.account.connection_ref));
+        recorded.chain([self.connection()])
+    }
+
+    /// `connection` is one of [`Self::connections`].
+    pub fn dependence_on(&self, connection: &Name) -> Dependence {
+        let is_there = |record: &KeyRecord| self.id.name.connection(&record.account.connection_ref) == *connection;
+        if !self.meta.has_finalizer(KEY_FINALIZER) || self.declaration.deletion == DeletionPolicy::Orphan {
+            Dependence::None
+        } else if !self.records().iter().any(is_there) {
+            Dependence::Possible
+        } else if self.meta.deleted.is_some() && !self.is_stalled() {
+            Dependence::Removing
+        } else {
+            Dependence::HasKey
+        }
+    }
+
+    pub fn check_spec(&self) -> Result<(), Problem> {
+        let faults: Vec<String> = self.declaration.faults.iter().map(ToString::to_string).collect();
+        if faults.is_empty() {
+            Ok(())
+        } else {
+            Err(Problem::new(Reason::InvalidSpec, format!("{}.", faults.join("; "))))
+        }
+    }
+
+    /// Whether someone else has changed the resource since `old`, in a way that needs a reconcile.
+    pub fn is_edit_of(&self, old: &Self) -> bool {
+        let has_lost_finalizer = old.meta.has_finalizer(KEY_FINALIZER) && !self.meta.has_finalizer(KEY_FINALIZER);
+        self.meta.asks_more_than(&old.meta) || (has_lost_finalizer && self.meta.deleted.is_none())
     }
 
     /// The `Ready` condition, if it describes the present spec.

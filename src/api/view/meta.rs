@@ -17,6 +17,13 @@ pub struct Meta {
     pub requests: Requests,
 }
 
+/// Whether an object should have a finalizer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Presence {
+    Present,
+    Absent,
+}
+
 /// What people ask for in annotations.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Requests {

@@ -6,6 +6,6 @@ mod meta;
 mod name;
 
 pub use connection::{Connection, Limits, Settings};
-pub use key::KeyResource;
-pub use meta::Meta;
+pub use key::{Dependence, KeyResource};
+pub use meta::{Meta, Presence};
 pub use name::{KeyId, Name};

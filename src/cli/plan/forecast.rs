@@ -10,7 +10,7 @@ use crate::api::{Account, DriftPolicy, Ledger, Problem, Reason};
 use crate::cli::remote::Remote;
 use crate::keys::{Kind, PublicKey, RegisteredKey};
 use crate::manifests::{KeyManifest, Place};
-use crate::plan::{Desired, Goal, Observed, Peers, Step, Wish, next_step};
+use crate::plan::key::{Desired, Goal, Intent, Observed, Peers, Step, next_step};
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -204,12 +204,14 @@ impl Forecast {
         // A key under a title that this manifest would not have given it came from elsewhere.
         let is_foreign = desired.title.is_none() && held.is_some_and(|held| held.title != desired.default_title);
 
-        let wish = Wish::from(Goal::Place(Box::new(desired)));
+        let intent = Intent::from(Goal::Place(Box::new(desired)));
         let (mut ledger, mut observed) = (Ledger::default(), Observed::default());
         loop {
-            match next_step(&wish, &ledger, &observed, Timestamp::now()) {
-                Step::Look(look) => observed.saw(look, Ok(held.cloned())),
-                Step::AskPeers { fingerprint, live } => observed.met(fingerprint, live, Peers::default()),
+            match next_step(&intent, &ledger, &observed, Timestamp::now()) {
+                Step::Read(query) => observed.insert_key(query, Ok(held.cloned())),
+                Step::ReadPeers { fingerprint, consistency } => {
+                    observed.insert_peers(fingerprint, consistency, Peers::default())
+                }
                 Step::Note(next) | Step::Save(next) => ledger = next,
                 Step::Add(add) if add.replaces.is_none() => return self.action = Action::Add,
                 Step::Add(_) => {
@@ -225,7 +227,7 @@ impl Forecast {
                     return outcome.problem.iter().for_each(|problem| self.refuse(problem));
                 }
                 // These need an earlier key on record.
-                Step::Remove(_) | Step::Abandon { .. } => return self.action = Action::Unknown,
+                Step::Remove(_) | Step::Abandon(_) => return self.action = Action::Unknown,
             }
         }
     }

@@ -1,0 +1,276 @@
+//! What the watches have seen, with indexes. Of Secrets, ConfigMaps and namespaces it keeps only metadata.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::time::Instant;
+
+use kube::api::ObjectMeta;
+use serde_json::Value;
+
+use super::index::Index;
+use super::{Change, ConnectionUpdate, KeyEntry, KeyUpdate, ObjectKind, Tag};
+use crate::api::grants::{Allowance, Labels};
+use crate::api::names::GENERATED_FOR_ANNOTATION;
+use crate::api::view::{Connection, Dependence, KeyId, KeyResource, Meta, Name};
+
+#[derive(Default)]
+pub struct Cache {
+    keys: HashMap<KeyId, KeyEntry>,
+    keys_by_tag: Index<KeyId>,
+    connections: HashMap<Name, Arc<Connection>>,
+    connections_by_secret: Index<Name>,
+    secrets: HashMap<Name, Box<CachedSecret>>,
+    secrets_by_owner: Index<Name>,
+    /// The resource version of each.
+    config_maps: HashMap<Name, String>,
+    namespaces: HashMap<Name, CachedNamespace>,
+    is_complete: bool,
+}
+
+pub struct CachedSecret {
+    pub meta: Meta,
+    pub generated_for: Option<KeyId>,
+}
+
+#[derive(PartialEq)]
+struct CachedNamespace {
+    labels: Labels,
+    is_terminating: bool,
+}
+
+/// Where a version of an object comes from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Delivery {
+    /// Always believed, since a restored cluster may count its versions anew.
+    List,
+    Watch,
+    /// The reply to a request of ours.
+    Reply,
+}
+
+impl Delivery {
+    fn supersedes(self, new: &Meta, old: Option<&Meta>) -> bool {
+        match (self, old) {
+            (Self::List, _) | (Self::Watch, None) => true,
+            // The watch has said that it is gone, or in another shard.
+            (Self::Reply, None) => false,
+            (Self::Watch, Some(old)) if old.uid != new.uid => true,
+            (_, Some(old)) => new.is_newer_than(old),
+        }
+    }
+}
+
+impl Cache {
+    pub fn key(&self, id: &KeyId) -> Option<&KeyEntry> {
+        self.keys.get(id)
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = &KeyResource> {
+        self.keys.values().map(|entry| &*entry.resource)
+    }
+
+    pub fn tagged(&self, tag: &Tag) -> impl Iterator<Item = &KeyEntry> + use<'_> {
+        self.keys_by_tag.find(tag).filter_map(|id| self.keys.get(id))
+    }
+
+    pub fn any_tagged(&self, tag: &Tag) -> bool {
+        self.keys_by_tag.find(tag).next().is_some()
+    }
+
+    /// The strongest of any key resource.
+    pub fn dependence_on(&self, connection: &Name) -> Dependence {
+        let mut levels = [Dependence::Removing, Dependence::HasKey, Dependence::Possible].into_iter();
+        levels.find(|level| self.any_tagged(&Tag::DependsOn(connection.clone(), *level))).unwrap_or_default()
+    }
+
+    pub fn connection(&self, name: &Name) -> Option<&Arc<Connection>> {
+        self.connections.get(name)
+    }
+
+    pub fn connections(&self) -> impl Iterator<Item = &Connection> {
+        self.connections.values().map(Arc::as_ref)
+    }
+
+    pub fn connections_reading(&self, secret: &Name) -> impl Iterator<Item = &Connection> + use<'_> {
+        self.connections_by_secret.find(secret).filter_map(|name| Some(&**self.connections.get(name)?))
+    }
+
+    pub fn secret(&self, name: &Name) -> Option<&CachedSecret> {
+        self.secrets.get(name).map(Box::as_ref)
+    }
+
+    pub fn secret_names(&self) -> impl Iterator<Item = &Name> {
+        self.secrets.keys()
+    }
+
+    pub fn secrets_marked_for(&self, owner: &KeyId) -> Vec<String> {
+        self.secrets_by_owner.find(owner).map(|name| name.name.to_string()).collect()
+    }
+
+    pub(super) fn has_config_map(&self, name: &Name) -> bool {
+        self.config_maps.contains_key(name)
+    }
+
+    pub fn is_terminating(&self, namespace: &str) -> bool {
+        self.namespaces.get(&Name::new("", namespace)).is_some_and(|entry| entry.is_terminating)
+    }
+
+    /// What a cluster connection grants to `namespace`; `None` for a connection that needs no grant.
+    pub fn allowance<'a>(&self, connection: &'a Connection, namespace: &str) -> Option<Allowance<'a>> {
+        let labels = self.namespaces.get(&Name::new("", namespace)).map(|entry| &entry.labels);
+        connection.is_cluster_wide().then(|| Allowance::of(&connection.grants, namespace, labels))
+    }
+
+    /// Notes the key that a `keyFrom` source held, unless the resource or its source has changed since `changed`.
+    pub fn note_source_read(&mut self, id: &KeyId, changed: Instant, fingerprint: Option<&str>) {
+        self.edit_key(id, |entry| {
+            if entry.changed == changed {
+                (entry.declared, entry.has_new_source) = (fingerprint.map(Into::into), false);
+            }
+        });
+    }
+
+    pub(super) fn is_complete(&self) -> bool {
+        self.is_complete
+    }
+
+    pub(super) fn mark_complete(&mut self) -> Change {
+        self.is_complete = true;
+        Change::Complete
+    }
+
+    pub(super) fn names(&self, kind: ObjectKind) -> HashSet<Name> {
+        match kind {
+            ObjectKind::Key(kind) => self.keys.keys().filter(|id| id.kind == kind).map(|id| id.name.clone()).collect(),
+            ObjectKind::Connection | ObjectKind::ClusterConnection => {
+                self.connections.keys().filter(|name| ObjectKind::of_connection(name) == kind).cloned().collect()
+            }
+            ObjectKind::Secret => self.secrets.keys().cloned().collect(),
+            ObjectKind::ConfigMap => self.config_maps.keys().cloned().collect(),
+            ObjectKind::Namespace => self.namespaces.keys().cloned().collect(),
+        }
+    }
+
+    pub(super) fn insert(
+        &mut self,
+        kind: ObjectKind,
+        metadata: &ObjectMeta,
+        body: &Value,
+        delivery: Delivery,
+    ) -> Option<Change> {
+        let (name, meta) = (Name::of(metadata), Meta::of(metadata));
+        let labels = || metadata.labels.clone().unwrap_or_default();
+        match kind {
+            ObjectKind::Key(kind) => {
+                let id = KeyId { kind, name };
+                let known = self.keys.get_key_value(&id);
+                if !delivery.supersedes(&meta, known.map(|(_, entry)| &entry.resource.meta)) {
+                    return None;
+                }
+                // The stored id shares its text with every index.
+                let id = known.map_or(&id, |(id, _)| id).clone();
+                Some(self.set_key(id.clone(), Some(Arc::new(KeyResource::read(id, meta, body)))))
+            }
+            ObjectKind::Connection | ObjectKind::ClusterConnection => {
+                delivery.supersedes(&meta, self.connections.get(&name).map(|old| &old.meta)).then(|| {
+                    self.set_connection(name.clone(), Some(Arc::new(Connection::read(name, meta, labels(), body))))
+                })
+            }
+            ObjectKind::Secret => {
+                if self.secrets.get(&name).is_some_and(|old| !delivery.supersedes(&meta, Some(&old.meta))) {
+                    return None;
+                }
+                let owner = metadata.annotations.as_ref().and_then(|all| all.get(GENERATED_FOR_ANNOTATION));
+                let generated_for = owner.and_then(|owner| KeyId::from_owner(&name, owner));
+                self.set_secret(name, Some(CachedSecret { meta, generated_for }), delivery)
+            }
+            ObjectKind::ConfigMap => (self.config_maps.insert(name.clone(), meta.version.clone())
+                != Some(meta.version))
+            .then(|| Change::ConfigMap { readers: self.invalidate_readers(&Tag::ConfigMap(name), None) }),
+            ObjectKind::Namespace => {
+                let entry = CachedNamespace { labels: labels(), is_terminating: meta.deleted.is_some() };
+                (self.namespaces.get(&name) != Some(&entry)).then(|| {
+                    self.namespaces.insert(name.clone(), entry);
+                    Change::Namespace(name.name)
+                })
+            }
+        }
+    }
+
+    pub(super) fn remove(&mut self, kind: ObjectKind, name: Name) -> Option<Change> {
+        match kind {
+            ObjectKind::Key(kind) => Some(self.set_key(KeyId { kind, name }, None)),
+            ObjectKind::Connection | ObjectKind::ClusterConnection => Some(self.set_connection(name, None)),
+            ObjectKind::Secret => self.set_secret(name, None, Delivery::Watch),
+            ObjectKind::ConfigMap => {
+                self.config_maps.remove(&name);
+                Some(Change::ConfigMap { readers: self.invalidate_readers(&Tag::ConfigMap(name), None) })
+            }
+            ObjectKind::Namespace => {
+                self.namespaces.remove(&name);
+                None
+            }
+        }
+    }
+
+    fn set_key(&mut self, id: KeyId, new: Option<Arc<KeyResource>>) -> Change {
+        let old_entry = self.keys.remove(&id);
+        let old = old_entry.as_ref().map(|entry| entry.resource.clone());
+        let old_tags = old_entry.as_ref().map(KeyEntry::tags).unwrap_or_default();
+        let entry = new.clone().map(|resource| match old_entry {
+            Some(entry) if !resource.is_edit_of(&entry.resource) => KeyEntry { resource, ..entry },
+            _ => KeyEntry::new(resource),
+        });
+        let new_tags = entry.as_ref().map(KeyEntry::tags).unwrap_or_default();
+        let connections = new.iter().flat_map(|new| new.connections());
+        let first_used = connections.filter(|name| !self.any_tagged(&Tag::Uses(name.clone()))).collect();
+        self.keys.extend(entry.map(|entry| (id.clone(), entry)));
+        self.keys_by_tag.retag(&id, &old_tags, &new_tags);
+
+        let gained = new_tags.iter().filter(|tag| !old_tags.contains(tag));
+        let changed_tags = gained.chain(old_tags.iter().filter(|tag| !new_tags.contains(tag))).cloned().collect();
+        Change::Key(KeyUpdate { id, old, new, changed_tags, first_used })
+    }
+
+    fn edit_key(&mut self, id: &KeyId, edit: impl FnOnce(&mut KeyEntry)) {
+        if let Some(entry) = self.keys.get_mut(id) {
+            let old = entry.tags();
+            edit(entry);
+            self.keys_by_tag.retag(id, &old, &entry.tags());
+        }
+    }
+
+    fn set_connection(&mut self, name: Name, new: Option<Arc<Connection>>) -> Change {
+        let old = self.connections.remove(&name);
+        let secrets =
+            |connection: &Option<Arc<Connection>>| connection.as_deref().map(Connection::secrets).unwrap_or_default();
+        self.connections_by_secret.retag(&name, &secrets(&old), &secrets(&new));
+        self.connections.extend(new.clone().map(|new| (name.clone(), new)));
+        Change::Connection(ConnectionUpdate { name, old, new })
+    }
+
+    fn set_secret(&mut self, name: Name, new: Option<CachedSecret>, delivery: Delivery) -> Option<Change> {
+        let old = self.secrets.remove(&name);
+        let is_changed = old.as_ref().map(|old| &old.meta.version) != new.as_ref().map(|new| &new.meta.version);
+        let old_owner = old.and_then(|old| old.generated_for);
+        let new_owner = new.as_ref().and_then(|new| new.generated_for.clone());
+        self.secrets_by_owner.retag(&name, old_owner.as_slice(), new_owner.as_slice());
+        self.secrets.extend(new.map(|new| (name.clone(), Box::new(new))));
+        // The owner knows of its own write.
+        let writer = new_owner.filter(|_| delivery == Delivery::Reply);
+        is_changed
+            .then(|| Change::Secret { readers: self.invalidate_readers(&Tag::Secret(name.clone()), writer), name })
+    }
+
+    /// A change of a key's source counts as an edit of its resource.
+    fn invalidate_readers(&mut self, source: &Tag, except: Option<KeyId>) -> Vec<Arc<KeyResource>> {
+        let readers = self.tagged(source).filter(|entry| Some(&entry.resource.id) != except.as_ref());
+        let readers: Vec<Arc<KeyResource>> = readers.map(|entry| entry.resource.clone()).collect();
+        for reader in &readers {
+            self.edit_key(&reader.id, |entry| {
+                (entry.changed, entry.declared, entry.has_new_source) = (Instant::now(), None, true)
+            });
+        }
+        readers
+    }
+}

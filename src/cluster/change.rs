@@ -1,0 +1,66 @@
+//! What has changed in the cache. Each reconciler works out from these what to queue.
+
+use std::sync::Arc;
+
+use super::Tag;
+use crate::api::view::{Connection, KeyId, KeyResource, Name};
+
+pub enum Change {
+    /// Every kind has been listed. This comes first, and stands for every object in the cache.
+    Complete,
+    Key(KeyUpdate),
+    Connection(ConnectionUpdate),
+    /// `readers` are the key resources that name it, apart from one that has just written it.
+    Secret {
+        name: Name,
+        readers: Vec<Arc<KeyResource>>,
+    },
+    ConfigMap {
+        readers: Vec<Arc<KeyResource>>,
+    },
+    Namespace(Arc<str>),
+}
+
+pub struct KeyUpdate {
+    pub id: KeyId,
+    pub old: Option<Arc<KeyResource>>,
+    pub new: Option<Arc<KeyResource>>,
+    /// The tags that it has gained or lost.
+    pub changed_tags: Vec<Tag>,
+    /// The connections that no key resource used before.
+    pub first_used: Vec<Name>,
+}
+
+pub struct ConnectionUpdate {
+    pub name: Name,
+    pub old: Option<Arc<Connection>>,
+    pub new: Option<Arc<Connection>>,
+}
+
+impl KeyUpdate {
+    /// Whether it is gone, even if a namesake has taken its place.
+    pub fn is_removal(&self) -> bool {
+        self.old.as_ref().is_some_and(|old| self.new.as_ref().is_none_or(|new| new.meta.uid != old.meta.uid))
+    }
+
+    /// The new version, if someone else created or edited the resource.
+    pub fn edited(&self) -> Option<&KeyResource> {
+        self.new.as_deref().filter(|new| self.old.as_ref().is_none_or(|old| new.is_edit_of(old)))
+    }
+}
+
+impl ConnectionUpdate {
+    /// Whether it is gone, even if a namesake has taken its place.
+    pub fn is_removal(&self) -> bool {
+        self.old.as_ref().is_some_and(|old| self.new.as_ref().is_none_or(|new| new.meta.uid != old.meta.uid))
+    }
+
+    /// Whether someone else created, edited or deleted it.
+    pub fn is_edit(&self) -> bool {
+        self.new.as_ref().zip(self.old.as_ref()).is_none_or(|(new, old)| new.meta.asks_more_than(&old.meta))
+    }
+
+    pub fn is_relabelling(&self) -> bool {
+        self.new.as_ref().zip(self.old.as_ref()).is_some_and(|(new, old)| new.labels != old.labels)
+    }
+}

@@ -1,0 +1,173 @@
+//! Typed reads and writes. Every write to an existing object names the version that it expects, and every
+//! reply goes into the cache, so that the next reconcile sees our own writes.
+
+use k8s_openapi::api::core::v1::{ConfigMap, Secret};
+use kube::ResourceExt;
+use kube::api::{
+    Api, DeleteParams, DynamicObject, ListParams, ObjectMeta, Patch, PatchParams, PostParams, Preconditions,
+};
+use kube::core::PartialObjectMeta;
+use parking_lot::{Mutex, MutexGuard};
+use serde::Serialize;
+use serde_json::{Value, json};
+use tokio::sync::mpsc::UnboundedSender;
+
+use super::cache::Delivery;
+use super::requests::{Action, without_body};
+use super::{Abort, Cache, Change, ObjectKind, ObjectRef, Requests};
+use crate::api::names::OPERATOR;
+use crate::api::view::{KeyId, KeyResource, Meta, Name, Presence};
+use crate::api::{Problem, Reason};
+
+pub struct Cluster {
+    pub(super) requests: Requests,
+    cache: Mutex<Cache>,
+    changes: UnboundedSender<Change>,
+}
+
+impl Cluster {
+    /// Each change to the cache is sent to `changes`, from when the cache is first complete.
+    pub fn new(requests: Requests, changes: UnboundedSender<Change>) -> Self {
+        Self { requests, cache: Mutex::default(), changes }
+    }
+
+    /// The guard must not be held over an await.
+    pub fn cache(&self) -> MutexGuard<'_, Cache> {
+        self.cache.lock()
+    }
+
+    pub(super) fn update_cache(&self, update: impl FnOnce(&mut Cache) -> Option<Change>) {
+        let mut cache = self.cache.lock();
+        if let Some(change) = update(&mut cache).filter(|_| cache.is_complete()) {
+            // The receiver goes only when the operator is stopping.
+            _ = self.changes.send(change);
+        }
+    }
+
+    pub async fn secret(&self, name: &Name) -> Result<Option<Secret>, Problem> {
+        let action = Action { words: "read a Secret", kind: Some(ObjectKind::Secret) };
+        self.requests.read(action, self.requests.typed(&name.namespace).get_opt(&name.name)).await
+    }
+
+    pub async fn secret_entry(&self, name: &Name, entry: &str) -> Result<Vec<u8>, Problem> {
+        let is_known = self.cache().secret(name).is_some();
+        let secret = if is_known { self.secret(name).await? } else { None };
+        let mut entries = secret.ok_or_else(|| missing("Secret", name, None))?.data.unwrap_or_default();
+        entries.remove(entry).map(|value| value.0).ok_or_else(|| missing("Secret", name, Some(entry)))
+    }
+
+    pub async fn config_map_entry(&self, name: &Name, entry: &str) -> Result<Vec<u8>, Problem> {
+        let is_known = self.cache().has_config_map(name);
+        let action = Action { words: "read a ConfigMap", kind: Some(ObjectKind::ConfigMap) };
+        let api: Api<ConfigMap> = self.requests.typed(&name.namespace);
+        let config_map = if is_known { self.requests.read(action, api.get_opt(&name.name)).await? } else { None };
+        let config_map = config_map.ok_or_else(|| missing("ConfigMap", name, None))?;
+        let text = config_map.data.unwrap_or_default().remove(entry).map(String::into_bytes);
+        let bytes = text.or_else(|| Some(config_map.binary_data?.remove(entry)?.0));
+        bytes.ok_or_else(|| missing("ConfigMap", name, Some(entry)))
+    }
+
+    /// Reads an object past the cache.
+    pub async fn refresh(&self, kind: ObjectKind, name: &Name) -> Result<Option<DynamicObject>, Problem> {
+        let action = Action { words: &format!("read the {}", kind.name()), kind: Some(kind) };
+        let requests = &self.requests;
+        let object = if kind.is_ours() {
+            requests.read(action, requests.api(kind, &name.namespace).get_opt(&name.name)).await?
+        } else {
+            requests.read(action, requests.api(kind, &name.namespace).get_opt(&name.name)).await?.map(without_body)
+        };
+        Ok(object.inspect(|object| self.take_reply(kind, &object.metadata, &object.data)))
+    }
+
+    pub async fn refresh_key(&self, id: &KeyId) -> Result<Option<KeyResource>, Problem> {
+        let object = self.refresh(ObjectKind::Key(id.kind), &id.name).await?;
+        Ok(object.map(|object| KeyResource::read(id.clone(), Meta::of(&object.metadata), &object.data)))
+    }
+
+    /// Asks the API server, so that selectors mean here exactly what they mean to it.
+    pub async fn connection_matches(&self, name: &Name, label_selector: &str) -> Result<bool, Problem> {
+        let kind = ObjectKind::of_connection(name);
+        let api: Api<PartialObjectMeta<DynamicObject>> = self.requests.api(kind, &name.namespace);
+        let params = ListParams::default().labels(label_selector).fields(&format!("metadata.name={}", name.name));
+        let action = Action { words: "list connections", kind: Some(kind) };
+        Ok(!self.requests.read(action, api.list(&params)).await?.items.is_empty())
+    }
+
+    pub async fn write_status(&self, object: ObjectRef<'_>, status: &impl Serialize) -> Result<Meta, Abort> {
+        let ObjectRef { kind, name, meta } = object;
+        let operations = serde_json::from_value(json!([
+            {"op": "replace", "path": "/metadata/resourceVersion", "value": meta.version},
+            {"op": "add", "path": "/status", "value": status},
+        ]));
+        let api: Api<DynamicObject> = self.requests.api(kind, &name.namespace);
+        let request = async {
+            let patch = Patch::Json::<()>(operations.map_err(kube::Error::SerdeError)?);
+            api.patch_status(&name.name, &patch_params(), &patch).await
+        };
+        let stored = self.requests.write(Action { words: "write the status", kind: Some(kind) }, request).await?;
+        self.take_reply(kind, &stored.metadata, &stored.data);
+        Ok(Meta::of(&stored.metadata))
+    }
+
+    pub async fn write_finalizer(
+        &self,
+        object: ObjectRef<'_>,
+        finalizer: &str,
+        presence: Presence,
+    ) -> Result<Meta, Abort> {
+        let ObjectRef { kind, name, meta } = object;
+        let others = meta.finalizers.iter().map(String::as_str).filter(|other| *other != finalizer);
+        let finalizers: Vec<&str> = others.chain((presence == Presence::Present).then_some(finalizer)).collect();
+        let patch = Patch::Merge(json!({"metadata": {"resourceVersion": meta.version, "finalizers": finalizers}}));
+        let action = Action { words: &format!("change the finalizers of the {}", kind.name()), kind: Some(kind) };
+        let (requests, params) = (&self.requests, patch_params());
+        let stored = if kind.is_ours() {
+            requests.write(action, requests.api(kind, &name.namespace).patch(&name.name, &params, &patch)).await?
+        } else {
+            without_body(
+                requests.write(action, requests.api(kind, &name.namespace).patch(&name.name, &params, &patch)).await?,
+            )
+        };
+        if meta.deleted.is_some() && finalizers.is_empty() {
+            // The object is gone, and the reply is only its last state.
+            return Ok(Meta { finalizers: Vec::new(), ..meta.clone() });
+        }
+        self.take_reply(kind, &stored.metadata, &stored.data);
+        Ok(Meta::of(&stored.metadata))
+    }
+
+    /// Creates the Secret, or replaces the very version that was read.
+    pub async fn store_secret(&self, namespace: &str, secret: &Secret) -> Result<Secret, Abort> {
+        let (api, name): (Api<Secret>, _) = (self.requests.typed(namespace), secret.name_any());
+        let params = PostParams { field_manager: Some(OPERATOR.into()), ..PostParams::default() };
+        let action = Action { words: &format!("write the Secret {name}"), kind: Some(ObjectKind::Secret) };
+        let stored = match secret.metadata.resource_version {
+            Some(_) => self.requests.write(action, api.replace(&name, &params, secret)).await?,
+            None => self.requests.write(action, api.create(&params, secret)).await?,
+        };
+        self.take_reply(ObjectKind::Secret, &stored.metadata, &Value::Null);
+        Ok(stored)
+    }
+
+    /// Deletes the very version that was read.
+    pub async fn delete_secret(&self, namespace: &str, secret: &Secret) -> Result<(), Abort> {
+        let (api, name): (Api<Secret>, _) = (self.requests.typed(namespace), secret.name_any());
+        let preconditions = Preconditions { uid: secret.uid(), resource_version: secret.resource_version() };
+        let params = DeleteParams::default().preconditions(preconditions);
+        let action = Action { words: &format!("delete the Secret {name}"), kind: Some(ObjectKind::Secret) };
+        self.requests.write(action, api.delete(&name, &params)).await.map(drop)
+    }
+
+    fn take_reply(&self, kind: ObjectKind, metadata: &ObjectMeta, body: &Value) {
+        self.update_cache(|cache| cache.insert(kind, metadata, body, Delivery::Reply));
+    }
+}
+
+fn patch_params() -> PatchParams {
+    PatchParams { field_manager: Some(OPERATOR.into()), ..PatchParams::default() }
+}
+
+fn missing(kind: &str, name: &Name, entry: Option<&str>) -> Problem {
+    let what = entry.map_or("does not exist".into(), |entry| format!("has no entry {entry}"));
+    Problem::new(Reason::SourceNotFound, format!("The {kind} {name} {what}. Create it, or correct the reference."))
+}

@@ -1,0 +1,21 @@
+//! Access to Kubernetes: typed reads and writes, watches, the cache and its indexes, and events.
+//! It knows nothing of GitLab.
+
+mod cache;
+mod change;
+mod client;
+mod entry;
+mod events;
+mod index;
+mod kind;
+mod requests;
+mod watches;
+
+pub use cache::Cache;
+pub use change::{Change, ConnectionUpdate, KeyUpdate};
+pub use client::Cluster;
+pub use entry::{KeyEntry, Tag};
+pub use events::Recorder;
+pub use kind::{ObjectKind, ObjectRef};
+pub use requests::{Abort, Requests};
+pub use watches::{Scope, preflight, start_watches};

@@ -1,0 +1,149 @@
+//! Keeps the cache in step with the cluster.
+
+use std::collections::HashSet;
+use std::fmt::Debug;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::StreamExt;
+use kube::api::{Api, DynamicObject, ListParams};
+use kube::core::PartialObjectMeta;
+use kube::runtime::watcher::{self, Event, watcher};
+use serde::de::DeserializeOwned;
+use tokio::{sync::oneshot, task::JoinSet};
+
+use super::cache::Delivery;
+use super::requests::without_body;
+use super::{Cluster, ObjectKind, Requests};
+use crate::api::time::backoff;
+use crate::api::view::Name;
+use crate::keys::{Kind, text::one_line};
+
+/// Small, because a page is held whole, with every managed field and last-applied annotation.
+const PAGE_SIZE: u32 = 100;
+const FIRST_PAUSE: Duration = Duration::from_millis(250);
+const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+const PREFLIGHT_DEADLINE: Duration = Duration::from_secs(10);
+
+/// Which objects an operator sees.
+#[derive(Clone, Debug, Default)]
+pub struct Scope {
+    pub namespace: Option<String>,
+    /// Applies to key resources only.
+    pub label_selector: Option<String>,
+}
+
+impl Scope {
+    fn kinds(&self) -> Vec<ObjectKind> {
+        use ObjectKind::*;
+        let mut kinds = vec![Key(Kind::Ssh), Key(Kind::Gpg), Connection, Secret, ConfigMap];
+        if self.namespace.is_none() {
+            kinds.extend([ClusterConnection, Namespace]);
+        }
+        kinds
+    }
+
+    fn selector(&self, kind: ObjectKind) -> Option<String> {
+        self.label_selector.clone().filter(|_| matches!(kind, ObjectKind::Key(_)))
+    }
+}
+
+/// Says in one line, with the fix, why the watches could not work.
+pub async fn preflight(requests: &Requests, scope: &Scope) -> Result<(), String> {
+    for kind in scope.kinds() {
+        let api: Api<PartialObjectMeta<DynamicObject>> =
+            requests.api(kind, scope.namespace.as_deref().unwrap_or_default());
+        let params = ListParams { limit: Some(1), label_selector: scope.selector(kind), ..ListParams::default() };
+        let (kind, reach) = (kind.name(), "check that the cluster is up and that KUBECONFIG points to it");
+        return Err(match tokio::time::timeout(PREFLIGHT_DEADLINE, api.list(&params)).await {
+            Ok(Ok(_)) => continue,
+            Ok(Err(kube::Error::Api(status))) => match status.code {
+                404 => format!(
+                    "the CRD for {kind} is not installed; run: gitlab-keys-operator crds | kubectl apply --server-side -f -"
+                ),
+                403 => format!("not allowed to list {kind} objects; install the RBAC in deploy/, or give --namespace"),
+                400 => format!("{}; correct --label-selector", one_line(&status.message, 300)),
+                code => format!("the cluster answered {code} ({}); {reach}", one_line(&status.message, 300)),
+            },
+            Ok(Err(error)) => format!("cannot reach the cluster ({}); {reach}", one_line(&error.to_string(), 300)),
+            Err(_) => format!("cannot reach the cluster (no answer); {reach}"),
+        });
+    }
+    Ok(())
+}
+
+/// Returns once every kind has been listed. The tasks end only by a panic.
+pub async fn start_watches(cluster: &Arc<Cluster>, scope: &Scope) -> JoinSet<()> {
+    let (requests, namespace) = (&cluster.requests, scope.namespace.as_deref().unwrap_or_default());
+    let mut tasks = JoinSet::new();
+    let mut all_listed = Vec::new();
+    for kind in scope.kinds() {
+        let (listed, has_listed) = oneshot::channel();
+        let watch =
+            Watch { cluster: cluster.clone(), kind, label_selector: scope.selector(kind), listed: Some(listed) };
+        if kind.is_ours() {
+            tasks.spawn(watch.run(requests.api(kind, namespace), |object| object));
+        } else {
+            tasks.spawn(watch.run(requests.api(kind, namespace), without_body));
+        }
+        all_listed.push(has_listed);
+    }
+    if futures::future::try_join_all(all_listed).await.is_ok() {
+        cluster.update_cache(|cache| Some(cache.mark_complete()));
+    }
+    tasks
+}
+
+struct Watch {
+    cluster: Arc<Cluster>,
+    kind: ObjectKind,
+    label_selector: Option<String>,
+    /// Told when the first list is complete.
+    listed: Option<oneshot::Sender<()>>,
+}
+
+impl Watch {
+    async fn run<K>(mut self, api: Api<K>, widen: fn(K) -> DynamicObject)
+    where
+        K: kube::Resource + Clone + DeserializeOwned + Debug + Send + 'static,
+    {
+        let label_selector = self.label_selector.clone();
+        let mut events =
+            watcher(api, watcher::Config { label_selector, ..watcher::Config::default().page_size(PAGE_SIZE) }).boxed();
+        let (mut unlisted, mut failures) = (HashSet::new(), 0);
+        while let Some(event) = events.next().await {
+            match event {
+                Ok(Event::Init) => {
+                    unlisted = self.cluster.cache().names(self.kind);
+                    continue;
+                }
+                Ok(Event::InitApply(object)) => {
+                    unlisted.remove(&Name::of(object.meta()));
+                    self.insert(&widen(object), Delivery::List);
+                }
+                Ok(Event::InitDone) => {
+                    std::mem::take(&mut unlisted).into_iter().for_each(|name| self.remove(name));
+                    self.listed.take().map(|listed| listed.send(()));
+                }
+                Ok(Event::Apply(object)) => self.insert(&widen(object), Delivery::Watch),
+                Ok(Event::Delete(object)) => self.remove(Name::of(object.meta())),
+                Err(error) => {
+                    let error = one_line(&error.to_string(), 300);
+                    tracing::warn!(kind = self.kind.name(), error, "the watch broke; resuming");
+                    tokio::time::sleep(backoff(FIRST_PAUSE, LONGEST_PAUSE, failures, fastrand::f64())).await;
+                    failures += 1;
+                    continue;
+                }
+            }
+            failures = 0;
+        }
+    }
+
+    fn insert(&self, object: &DynamicObject, delivery: Delivery) {
+        self.cluster.update_cache(|cache| cache.insert(self.kind, &object.metadata, &object.data, delivery));
+    }
+
+    fn remove(&self, name: Name) {
+        self.cluster.update_cache(|cache| cache.remove(self.kind, name));
+    }
+}

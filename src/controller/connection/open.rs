@@ -1,0 +1,86 @@
+//! A connection whose Secrets have been read.
+
+use std::time::{Duration, Instant};
+
+use crate::api::{Account, ConnectionRef, Problem, Reason};
+use crate::gitlab::{KeyOwner, Session, Urgency, User};
+
+/// How old the facts about a token may be when they are the reason for a refusal.
+const RECHECK_POWER: Duration = Duration::from_secs(5);
+
+pub struct OpenConnection {
+    pub session: Session,
+    pub url: String,
+    pub(super) token_digest: String,
+    /// Stands for all that went into the session.
+    pub(super) digest: String,
+}
+
+impl OpenConnection {
+    /// `user` is absent for the owner of a token that may not ask who that is.
+    pub fn account(&self, reference: &ConnectionRef, user: Option<&User>) -> Account {
+        Account {
+            connection_ref: reference.clone(),
+            url: self.url.clone(),
+            user_id: user.map(|user| user.id),
+            username: user.map(|user| user.username.clone()),
+            token_digest: user.is_none().then(|| self.token_digest.clone()),
+        }
+    }
+
+    async fn owner(&self, not_before: Option<Instant>) -> Result<Option<User>, Problem> {
+        self.session
+            .owner(not_before, Urgency::Normal)
+            .await
+            .map_err(|error| error.problem("ask GitLab who owns the token"))
+    }
+
+    /// Which routes reach `account`. Those of `/user` would show any other account as empty.
+    pub async fn key_owner(&self, account: &Account) -> Result<KeyOwner, Problem> {
+        match account.user_id {
+            Some(id) if self.owner(None).await?.is_some_and(|owner| owner.id == id) => Ok(KeyOwner::TokenOwner),
+            Some(id) => Ok(KeyOwner::User(id)),
+            None if account.token_digest.as_ref() == Some(&self.token_digest) => Ok(KeyOwner::TokenOwner),
+            None => Err(Problem::new(
+                Reason::UserChanged,
+                "The key was added with another token, whose owner could not be read. Restore that token.",
+            )),
+        }
+    }
+
+    /// Keys are public, so any token could find one in place and lay claim to it. This stops those
+    /// that certainly cannot write; GitLab judges the rest.
+    pub async fn check_may_write(&self, account: &Account) -> Result<(), Problem> {
+        if self.obstacle_to_writing(account, None).await?.is_some()
+            && let Some(obstacle) = self.obstacle_to_writing(account, Instant::now().checked_sub(RECHECK_POWER)).await?
+        {
+            return Err(Problem::new(
+                Reason::Forbidden,
+                format!("The token may not change keys on {}: {obstacle}.", account.describe()),
+            ));
+        }
+        Ok(())
+    }
+
+    async fn obstacle_to_writing(
+        &self,
+        account: &Account,
+        not_before: Option<Instant>,
+    ) -> Result<Option<&'static str>, Problem> {
+        let owner = self.owner(not_before).await?;
+        let facts =
+            self.session.facts(not_before).await.map_err(|error| error.problem("ask GitLab about the token"))?;
+        Ok(match (self.key_owner(account).await?, owner) {
+            _ if facts.is_read_only => Some("it lacks the api scope. Use a token that has it"),
+            (KeyOwner::TokenOwner, _) => None,
+            (_, None) => Some("it may not read who owns it. Leave out username and userID, or let it read its user"),
+            (_, Some(owner)) if !owner.is_admin => {
+                Some("it is neither that account's nor an administrator's. Use one of those")
+            }
+            _ if facts.lacks_admin_mode => {
+                Some("Admin Mode is on and it lacks the admin_mode scope. Use a token that has it")
+            }
+            _ => None,
+        })
+    }
+}

@@ -1,0 +1,135 @@
+//! The session of each connection, kept for as long as its spec and its Secrets stay the same.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Instant;
+
+use parking_lot::Mutex;
+
+use super::OpenConnection;
+use super::credentials::Loader;
+use crate::api::view::{Connection, Name};
+use crate::api::{ConnectionKind, ConnectionRef, Problem, Reason};
+use crate::cluster::{Cluster, Scope, Tag};
+use crate::controller::Config;
+use crate::controller::scheduling::{Queue, wake};
+use crate::gitlab::Observer;
+
+pub struct Sessions<'a> {
+    cluster: &'a Cluster,
+    queue: &'a Queue,
+    scope: &'a Scope,
+    loader: Loader,
+    slots: Mutex<HashMap<Name, Arc<Slot>>>,
+}
+
+#[derive(Default)]
+struct Slot {
+    loaded: tokio::sync::Mutex<Option<Loaded>>,
+    doubted_at: Mutex<Option<Instant>>,
+}
+
+struct Loaded {
+    uid: String,
+    generation: i64,
+    secret_versions: Vec<Option<String>>,
+    result: Result<Arc<OpenConnection>, Problem>,
+}
+
+impl Loaded {
+    fn has_spec_of(&self, connection: &Connection) -> bool {
+        self.uid == connection.meta.uid && self.generation == connection.meta.generation
+    }
+}
+
+impl<'a> Sessions<'a> {
+    pub fn new(cluster: &'a Cluster, queue: &'a Queue, config: &'a Config, observer: Arc<dyn Observer>) -> Self {
+        let loader = Loader::new(config.allowed_urls.clone(), observer);
+        Self { cluster, queue, scope: &config.scope, loader, slots: Mutex::default() }
+    }
+
+    /// The connection that `reference` means to the object `from`.
+    pub fn find(&self, from: &Name, reference: &ConnectionRef) -> Result<Arc<Connection>, Problem> {
+        self.cluster.cache().connection(&from.connection(reference)).cloned().ok_or_else(|| {
+            let advice = match (reference.kind, &self.scope.namespace) {
+                (ConnectionKind::ClusterGitLabConnection, Some(_)) => {
+                    "cannot be used by an operator that runs with --namespace. Use a GitLabConnection"
+                }
+                _ => "does not exist. Create it, or correct connectionRef",
+            };
+            Problem::new(Reason::ConnectionNotReady, format!("{reference} {advice}."))
+        })
+    }
+
+    /// As [`Self::open`], with any problem put in words for the owner of a key.
+    pub async fn open_for_key(
+        &self,
+        connection: &Connection,
+        reference: &ConnectionRef,
+    ) -> Result<Arc<OpenConnection>, Problem> {
+        self.open(connection).await.map_err(|problem| match problem.reason {
+            Reason::KubernetesError => problem,
+            _ => {
+                let message = format!("{reference} cannot be used. {}", problem.message);
+                Problem { reason: Reason::ConnectionNotReady, message, ..problem }
+            }
+        })
+    }
+
+    /// Reads the Secrets only when their versions have changed, and wakes the keys if their contents have.
+    pub async fn open(&self, connection: &Connection) -> Result<Arc<OpenConnection>, Problem> {
+        let slot = self.slot(&connection.name);
+        let mut loaded = slot.loaded.lock().await;
+        let secret_versions: Vec<Option<String>> = {
+            let cache = self.cluster.cache();
+            connection.secrets().iter().map(|name| Some(cache.secret(name)?.meta.version.clone())).collect()
+        };
+        if let Some(old) =
+            loaded.as_ref().filter(|old| old.has_spec_of(connection) && old.secret_versions == secret_versions)
+        {
+            return old.result.clone();
+        }
+        let mut result = Box::pin(self.loader.load(self.cluster, connection)).await;
+        match (&result, loaded.as_ref()) {
+            (Err(problem), _) if problem.reason == Reason::KubernetesError => return result,
+            (Ok(new), Some(Loaded { result: Ok(old), .. })) if new.digest == old.digest => result = Ok(old.clone()),
+            // An edit of the spec has woken the keys already.
+            (_, Some(old)) if old.has_spec_of(connection) => {
+                wake::tagged_keys(self.queue, &self.cluster.cache(), &Tag::Uses(connection.name.clone()));
+            }
+            _ => {}
+        }
+        let (uid, generation) = (connection.meta.uid.clone(), connection.meta.generation);
+        *loaded = Some(Loaded { uid, generation, secret_versions, result: result.clone() });
+        result
+    }
+
+    /// A key has found the token refused in a reconcile that began at `since`. The connection's own status
+    /// should not wait ten minutes to say so.
+    pub fn report_refused_token(&self, name: &Name, since: Instant) {
+        let is_ready = self.cluster.cache().connection(name).is_some_and(|connection| connection.is_ready());
+        if is_ready {
+            self.doubt(name, since);
+            wake::connection(self.queue, name);
+        }
+    }
+
+    /// Makes what was learned about the token before `since` void.
+    pub(super) fn doubt(&self, name: &Name, since: Instant) {
+        *self.slot(name).doubted_at.lock() = Some(since);
+    }
+
+    pub(super) fn doubted_at(&self, name: &Name) -> Option<Instant> {
+        *self.slot(name).doubted_at.lock()
+    }
+
+    pub(super) fn forget(&self, name: &Name) {
+        self.slots.lock().remove(name);
+    }
+
+    fn slot(&self, name: &Name) -> Arc<Slot> {
+        // Nothing would ever remove the slot of a connection that has already gone.
+        let exists = self.cluster.cache().connection(name).is_some();
+        if exists { self.slots.lock().entry(name.clone()).or_default().clone() } else { Arc::default() }
+    }
+}

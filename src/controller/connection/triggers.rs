@@ -1,0 +1,22 @@
+//! Which changes call for a reconcile of a connection.
+
+use crate::cluster::{Cache, Change};
+use crate::controller::scheduling::{Item, Queue, wake};
+
+pub fn on_change(queue: &Queue, cache: &Cache, change: &Change) {
+    match change {
+        Change::Complete => cache.connections().for_each(|connection| wake::connection(queue, &connection.name)),
+        // A shard reports on a connection from when it first uses it.
+        Change::Key(update) => update.first_used.iter().for_each(|name| wake::connection(queue, name)),
+        Change::Connection(update) if update.is_edit() || update.is_relabelling() => {
+            wake::connection(queue, &update.name)
+        }
+        Change::Secret { name, .. } => {
+            for connection in cache.connections_reading(name) {
+                wake::connection(queue, &connection.name);
+                wake::upkeep(queue, Item::Credentials(connection.name.clone()));
+            }
+        }
+        Change::Connection(_) | Change::ConfigMap { .. } | Change::Namespace(_) => {}
+    }
+}

@@ -1,0 +1,6 @@
+//! Keeps a connection and its Secrets from vanishing before the keys that need them to be removed.
+
+mod reconciler;
+mod triggers;
+
+pub use reconciler::InUseFinalizers;

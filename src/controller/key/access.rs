@@ -1,0 +1,61 @@
+//! All that one reconcile of a key resource can see and do.
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use k8s_openapi::api::core::v1::Secret;
+
+use crate::api::declaration::Generation;
+use crate::api::view::{Meta, Name, Presence};
+use crate::api::{Account, KeyStatus, Problem};
+use crate::cluster::Abort;
+use crate::gitlab::Error;
+use crate::keys::{PublicKey, RegisteredKey};
+use crate::plan::key::{Add, Consistency, KeyRead, Peers, Query, Removal};
+use crate::plan::secret::{KeyOrder, SecretWrite};
+
+/// Kubernetes and the operator's own process, as one resource sees them.
+pub trait ClusterAccess {
+    fn now(&self) -> Timestamp;
+    fn is_namespace_terminating(&self) -> bool;
+
+    /// The key in `spec.key` or `spec.keyFrom`.
+    async fn declared_key(&mut self) -> Result<PublicKey, Problem>;
+    /// Waits until no other reconcile in this process is placing this key, and keeps them out until this one ends.
+    async fn take_turn(&mut self, account: &Account, fingerprint: &str);
+    async fn peers(&mut self, fingerprint: &str, consistency: Consistency) -> Result<Peers, Abort>;
+
+    /// These two fail unless the resource is still at the version in `meta`.
+    async fn write_status(&mut self, meta: &Meta, status: &KeyStatus) -> Result<Meta, Abort>;
+    async fn write_finalizer(&mut self, meta: &Meta, presence: Presence) -> Result<Meta, Abort>;
+    /// Puts the in-use finalizer on a connection and its Secrets.
+    async fn protect(&mut self, connection: &Name) -> Result<(), Abort>;
+
+    /// The names of the Secrets that the cache shows as generated for this resource.
+    fn marked_secrets(&self) -> Vec<String>;
+    async fn read_secret(&mut self, name: &str) -> Result<Option<Secret>, Problem>;
+    /// Returns the Secret as stored, or `None` after a deletion.
+    async fn write_secret(&mut self, write: &SecretWrite) -> Result<Option<Secret>, Abort>;
+    fn make_key(&mut self, generation: &Generation) -> Result<KeyOrder, Problem>;
+}
+
+/// GitLab, as one resource sees it.
+pub trait GitLabAccess {
+    /// The account that the spec means, once it is clear that this namespace and this token may write to it.
+    async fn desired_account(&mut self) -> Result<Account, Problem>;
+    /// The token's own account, as far as can be told without asking GitLab.
+    async fn connection_account(&mut self) -> Option<Account>;
+    async fn read(&mut self, query: &Query) -> KeyRead;
+
+    /// Checks that the writes are allowed, and waits until they can go out back to back.
+    ///
+    /// The writer keeps the accounts from being listed, so a read made meanwhile would wait for ever.
+    /// That is why it borrows `self`.
+    async fn prepare(&mut self, removal: Option<&Removal>, add: Option<&Add>) -> Result<impl Writer, Problem>;
+}
+
+/// Makes the writes that it was prepared for. The add, if any, is the last.
+pub trait Writer {
+    async fn remove(&mut self, removal: &Removal) -> Result<(), Error>;
+    async fn add(self, add: &Add) -> Result<Arc<RegisteredKey>, Error>;
+}

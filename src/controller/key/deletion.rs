@@ -1,0 +1,67 @@
+//! The reconcile of a key resource that is being deleted.
+
+use super::access::{ClusterAccess, GitLabAccess};
+use super::object::Object;
+use super::secrets::{clean_up, read_secrets};
+use super::steps::sync_key;
+use crate::api::{DeletionPolicy, KeyRecord, Problem};
+use crate::cluster::Abort;
+use crate::plan::finalizers::OwnedSecrets;
+use crate::plan::key::{Deletion, Goal, Intent, Outcome, Progress, Query, recovery};
+use crate::plan::secret::Secrets;
+
+/// The keys go first, then the Secrets, then the finalizer.
+pub async fn delete(
+    object: &mut Object<'_, impl ClusterAccess>,
+    gitlab: &mut impl GitLabAccess,
+    progress: &mut Progress,
+) -> Result<Outcome, Abort> {
+    let resource = object.resource;
+    let mut deletion = Deletion { policy: resource.declaration.deletion, ..Deletion::default() };
+    if deletion.policy != DeletionPolicy::Orphan {
+        let secrets = Box::pin(own_secrets(object)).await?;
+        if recovery::is_needed(resource) {
+            let found = Box::pin(search(object, gitlab, &secrets)).await;
+            recovery::after_search(progress, found)?;
+        }
+        deletion = Deletion::of(resource, secrets.current_fingerprint(), gitlab.connection_account().await);
+    }
+    let outcome = sync_key(object, gitlab, progress, &Intent::of(resource, Goal::Release(Box::new(deletion)))).await?;
+    if progress.ledger.keys.is_empty() {
+        clean_up(object).await?;
+        object.sync_finalizer(&progress.ledger, OwnedSecrets::None).await?;
+    }
+    Ok(outcome)
+}
+
+async fn own_secrets(object: &mut Object<'_, impl ClusterAccess>) -> Result<Secrets, Problem> {
+    let resource = object.resource;
+    let Some(generation) = resource.declaration.generation().filter(|_| resource.check_spec().is_ok()) else {
+        return Ok(Secrets::default());
+    };
+    match read_secrets(object, generation).await {
+        // The Secret is someone else's, or on its way out.
+        Err(problem) if !problem.reason.is_transient() => Ok(Secrets::default()),
+        result => result,
+    }
+}
+
+/// Looks on the account for each key that the spec or the Secrets know of.
+async fn search(
+    object: &mut Object<'_, impl ClusterAccess>,
+    gitlab: &mut impl GitLabAccess,
+    secrets: &Secrets,
+) -> Result<Vec<KeyRecord>, Problem> {
+    object.resource.check_spec()?;
+    let fingerprints = match object.resource.declaration.generation() {
+        Some(_) => secrets.fingerprints(),
+        None => vec![object.cluster.declared_key().await?.fingerprint],
+    };
+    let (account, mut records) = (gitlab.desired_account().await?, Vec::new());
+    for fingerprint in fingerprints {
+        if let Some(key) = gitlab.read(&Query::current(&account, &fingerprint, None)).await? {
+            records.push_mut(KeyRecord { fingerprint, account: account.clone(), ..KeyRecord::default() }).confirm(&key);
+        }
+    }
+    Ok(records)
+}

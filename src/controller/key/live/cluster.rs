@@ -1,0 +1,145 @@
+//! One key resource's access to the real cluster.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use jiff::Timestamp;
+use k8s_openapi::api::core::v1::Secret;
+use tokio::sync::OwnedMutexGuard;
+
+use super::memory::{Memory, Placement};
+use crate::api::declaration::{Generation, Source};
+use crate::api::names::KEY_FINALIZER;
+use crate::api::view::{KeyResource, Meta, Name, Presence};
+use crate::api::{Account, ConnectionRef, KeyStatus, Problem, Reason};
+use crate::cluster::{Abort, Cluster, ObjectKind, ObjectRef, Tag};
+use crate::controller::finalizers::InUseFinalizers;
+use crate::controller::key::access::ClusterAccess;
+use crate::controller::scheduling::Queue;
+use crate::keys::{Origin, PublicKey, read_public_key};
+use crate::plan::key::peers::peer;
+use crate::plan::key::{Consistency, Peers};
+use crate::plan::secret::{Action, KeyOrder, SecretWrite};
+
+pub struct LiveCluster<'a> {
+    pub cluster: &'a Cluster,
+    pub queue: &'a Arc<Queue>,
+    pub finalizers: &'a InUseFinalizers<'a>,
+    pub memory: &'a Memory,
+    pub resource: &'a KeyResource,
+    /// The last change to the resource or its source that this reconcile knows of.
+    pub changed: Instant,
+    pub turn: Option<OwnedMutexGuard<()>>,
+}
+
+impl LiveCluster<'_> {
+    fn at<'m>(&'m self, meta: &'m Meta) -> ObjectRef<'m> {
+        ObjectRef { kind: ObjectKind::Key(self.resource.id.kind), name: &self.resource.id.name, meta }
+    }
+
+    async fn read_key(&self) -> Result<PublicKey, Problem> {
+        let id = &self.resource.id;
+        let (place, bytes, origin) = match &self.resource.declaration.source {
+            Source::Inline(text) => ("spec.key".into(), text.as_bytes().to_vec(), Origin::Inline),
+            Source::Secret(entry) => {
+                let bytes = self.cluster.secret_entry(&id.name.beside(&entry.name), &entry.key).await?;
+                (format!("The entry {} of the Secret {}", entry.key, entry.name), bytes, Origin::Stored)
+            }
+            Source::ConfigMap(entry) => {
+                let bytes = self.cluster.config_map_entry(&id.name.beside(&entry.name), &entry.key).await?;
+                (format!("The entry {} of the ConfigMap {}", entry.key, entry.name), bytes, Origin::Stored)
+            }
+            Source::Generate(_) | Source::Invalid => {
+                return Err(Problem::new(Reason::InvalidSpec, "The spec declares no key."));
+            }
+        };
+        read_public_key(id.kind, &bytes, origin)
+            .map_err(|error| Problem::new(Reason::InvalidKey, format!("{place} cannot be used: {error}.")))
+    }
+}
+
+impl ClusterAccess for LiveCluster<'_> {
+    fn now(&self) -> Timestamp {
+        Timestamp::now()
+    }
+
+    fn is_namespace_terminating(&self) -> bool {
+        self.cluster.cache().is_terminating(&self.resource.id.name.namespace)
+    }
+
+    async fn declared_key(&mut self) -> Result<PublicKey, Problem> {
+        let key = self.read_key().await;
+        if !matches!(self.resource.declaration.source, Source::Inline(_)) {
+            let fingerprint = key.as_ref().ok().map(|key| key.fingerprint.as_str());
+            self.cluster.cache().note_source_read(&self.resource.id, self.changed, fingerprint);
+        }
+        key
+    }
+
+    async fn take_turn(&mut self, account: &Account, fingerprint: &str) {
+        let placement = Placement { account: account.id(), fingerprint: fingerprint.into() };
+        self.turn = Some(self.memory.turns.get(placement, Duration::ZERO).lock_owned().await);
+    }
+
+    async fn peers(&mut self, fingerprint: &str, consistency: Consistency) -> Result<Peers, Abort> {
+        let (own, is_live) = (self.resource, consistency == Consistency::Live);
+        let mut others: Vec<Arc<KeyResource>> = {
+            let cache = self.cluster.cache();
+            if is_live && self.memory.heir_waits.must_wait(&cache, self.queue, own, fingerprint) {
+                return Ok(Peers { holders: Vec::new(), undecided: true });
+            }
+            let tagged = cache.tagged(&Tag::Fingerprint(fingerprint.into()));
+            tagged.filter(|entry| entry.resource.id != own.id).map(|entry| entry.resource.clone()).collect()
+        };
+        if is_live {
+            for cached in std::mem::take(&mut others) {
+                others.extend(Box::pin(self.cluster.refresh_key(&cached.id)).await?.map(Arc::new));
+            }
+        }
+        let cache = self.cluster.cache();
+        let as_peer = |other: &Arc<KeyResource>| {
+            let name = &other.id.name;
+            let allowance = |reference: &ConnectionRef| {
+                cache.allowance(cache.connection(&name.connection(reference))?, &name.namespace)
+            };
+            peer(own, other, fingerprint, allowance)
+        };
+        Ok(Peers { holders: others.iter().map(as_peer).collect(), undecided: false })
+    }
+
+    async fn write_status(&mut self, meta: &Meta, status: &KeyStatus) -> Result<Meta, Abort> {
+        self.cluster.write_status(self.at(meta), status).await
+    }
+
+    async fn write_finalizer(&mut self, meta: &Meta, presence: Presence) -> Result<Meta, Abort> {
+        self.cluster.write_finalizer(self.at(meta), KEY_FINALIZER, presence).await
+    }
+
+    async fn protect(&mut self, connection: &Name) -> Result<(), Abort> {
+        self.finalizers.protect(connection).await
+    }
+
+    fn marked_secrets(&self) -> Vec<String> {
+        self.cluster.cache().secrets_marked_for(&self.resource.id)
+    }
+
+    async fn read_secret(&mut self, name: &str) -> Result<Option<Secret>, Problem> {
+        self.cluster.secret(&self.resource.id.name.beside(name)).await
+    }
+
+    async fn write_secret(&mut self, write: &SecretWrite) -> Result<Option<Secret>, Abort> {
+        let namespace = &self.resource.id.name.namespace;
+        match write.action() {
+            Action::Store => self.cluster.store_secret(namespace, &write.secret).await.map(Some),
+            Action::Delete => self.cluster.delete_secret(namespace, &write.secret).await.map(|()| None),
+        }
+    }
+
+    fn make_key(&mut self, generation: &Generation) -> Result<KeyOrder, Problem> {
+        match self.memory.key_maker.make(self.queue, self.resource, generation) {
+            None => Ok(KeyOrder::Pending),
+            Some(Ok(key)) => Ok(KeyOrder::Made(Box::new(key))),
+            Some(Err(error)) => Err(Problem::new(Reason::InvalidSpec, format!("{error}."))),
+        }
+    }
+}

@@ -1,0 +1,183 @@
+//! One key resource's access to the real GitLab.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::Resolver;
+use super::memory::{KeyLists, ListId};
+use crate::api::{Account, ConnectionKind, ConnectionRef, Failure, Problem, Reason};
+use crate::controller::key::access::{GitLabAccess, Writer};
+use crate::controller::scheduling::{Drain, Writing};
+use crate::gitlab::{Error, KeyList, KeyRoutes, ListWriter};
+use crate::keys::RegisteredKey;
+use crate::plan::key::{Add, Freshness, KeyRead, Query, Removal};
+
+pub struct LiveGitLab<'a> {
+    resolver: Resolver<'a>,
+    key_lists: &'a KeyLists,
+    drain: &'a Drain,
+    /// Kept for the whole reconcile, so that a replacement cannot lose its token between its two writes.
+    accounts: Vec<Arc<AccountKeys>>,
+    /// When the first list that this reconcile relied on was read.
+    listed_at: Option<Instant>,
+    /// The id that the last write removed, if it did.
+    just_removed: Option<i64>,
+    writing: Option<Writing<'a>>,
+}
+
+/// One account's keys of the resource's kind, and the way to them.
+struct AccountKeys {
+    account: Account,
+    routes: KeyRoutes,
+    list: Arc<KeyList>,
+}
+
+impl<'a> LiveGitLab<'a> {
+    pub fn new(resolver: Resolver<'a>, key_lists: &'a KeyLists, drain: &'a Drain) -> Self {
+        Self { resolver, key_lists, drain, accounts: Vec::new(), listed_at: None, just_removed: None, writing: None }
+    }
+
+    pub fn list_age(&self) -> Duration {
+        self.listed_at.unwrap_or(self.resolver.timing.began).elapsed()
+    }
+
+    fn known_keys_of(&self, account: &Account) -> Option<Arc<AccountKeys>> {
+        self.accounts.iter().find(|keys| keys.account == *account).cloned()
+    }
+
+    async fn keys_of(&mut self, account: &Account) -> Result<Arc<AccountKeys>, Problem> {
+        if let Some(keys) = self.known_keys_of(account) {
+            return Ok(keys);
+        }
+        let mut keys = self.reach(account, &account.connection_ref).await;
+        // No grant has been checked for this account, so a cluster connection cannot stand in.
+        let declared = &self.resolver.resource.declaration.connection;
+        if keys.is_err() && *declared != account.connection_ref && declared.kind == ConnectionKind::GitLabConnection {
+            keys = self.reach(account, declared).await.or(keys);
+        }
+        Ok(self.accounts.push_mut(Arc::new(keys?)).clone())
+    }
+
+    async fn reach(&self, account: &Account, reference: &ConnectionRef) -> Result<AccountKeys, Problem> {
+        let Resolver { sessions, resource, .. } = self.resolver;
+        let open = sessions.open_for_key(&*sessions.find(&resource.id.name, reference)?, reference).await?;
+        if open.url != account.url {
+            let message =
+                format!("{reference} now points to {}, and its token is sent nowhere else. Point it back.", open.url);
+            return Err(Problem { stalled: true, ..Problem::new(Reason::ConnectionNotReady, message) });
+        }
+        let (kind, owner) = (resource.id.kind, open.key_owner(account).await?);
+        let list = self.key_lists.get(ListId { account: account.id(), kind }, self.resolver.cache_lifetime());
+        Ok(AccountKeys {
+            account: account.clone(),
+            routes: KeyRoutes { client: open.session.client(), kind, owner },
+            list,
+        })
+    }
+
+    async fn find(&mut self, keys: &AccountKeys, query: &Query) -> Result<Option<Arc<RegisteredKey>>, Error> {
+        let urgency = self.resolver.urgency(query.freshness);
+        if let (Freshness::Current, Some(id)) = (query.freshness, query.key_id) {
+            let key = keys.list.confirm(&keys.routes, id, &query.fingerprint, urgency).await?;
+            // Unless we have just removed it, the key may have come back under another id.
+            if key.is_some() || self.just_removed == Some(id) {
+                return Ok(key);
+            }
+        }
+        let not_before = self.resolver.not_before(query.freshness);
+        let listed = keys.list.find(&keys.routes, &query.fingerprint, not_before, urgency).await?;
+        self.listed_at.get_or_insert(listed.read_at);
+        Ok(listed.key)
+    }
+}
+
+impl GitLabAccess for LiveGitLab<'_> {
+    async fn desired_account(&mut self) -> Result<Account, Problem> {
+        self.resolver
+            .account(if self.resolver.resource.is_ready() { Freshness::Routine } else { Freshness::Recent })
+            .await
+    }
+
+    async fn connection_account(&mut self) -> Option<Account> {
+        self.resolver.connection_account().await
+    }
+
+    async fn read(&mut self, query: &Query) -> KeyRead {
+        let keys = self.keys_of(&query.account).await?;
+        match self.find(&keys, query).await {
+            // A user's keys go with the user.
+            Err(error) if error.failure == Failure::UserNotFound => Ok(None),
+            result => result.map_err(|error| error.problem(&format!("read the keys of {}", query.account.describe()))),
+        }
+    }
+
+    async fn prepare(&mut self, removal: Option<&Removal>, add: Option<&Add>) -> Result<impl Writer, Problem> {
+        if let Some(add) = add {
+            Box::pin(self.resolver.check_may_add(&add.account)).await?;
+        }
+        let mut targets = Vec::new();
+        for account in removal.map(|removal| &removal.account).into_iter().chain(add.map(|add| &add.account)) {
+            targets.push(self.keys_of(account).await?);
+        }
+        for same_token in
+            targets.chunk_by(|one, other| Arc::ptr_eq(&one.routes.client.pacer, &other.routes.client.pacer))
+        {
+            let reserved = same_token[0].routes.client.reserve(same_token.len()).await;
+            reserved.map_err(|error| error.problem("write to GitLab"))?;
+        }
+        if self.writing.is_none() {
+            self.writing = Some(self.drain.begin_writing().await);
+        }
+        // In one order for everyone, so that two moves cannot wait for each other.
+        targets.sort_by_key(|keys| Arc::as_ptr(&keys.list));
+        targets.dedup_by_key(|keys| Arc::as_ptr(&keys.list));
+        let mut lists = Vec::new();
+        for keys in targets {
+            lists.push(keys.list.clone().open_for_writing().await);
+        }
+        Ok(LiveWriter { gitlab: self, lists })
+    }
+}
+
+struct LiveWriter<'g, 'a> {
+    gitlab: &'g mut LiveGitLab<'a>,
+    lists: Vec<ListWriter>,
+}
+
+impl LiveWriter<'_, '_> {
+    fn keys_of(&self, account: &Account) -> Result<Arc<AccountKeys>, Error> {
+        self.gitlab.known_keys_of(account).ok_or_else(unprepared)
+    }
+
+    fn list_of(&self, keys: &AccountKeys) -> Result<&ListWriter, Error> {
+        self.lists.iter().find(|writer| writer.is_for(&keys.list)).ok_or_else(unprepared)
+    }
+
+    fn note_write(&mut self, removed: Option<i64>) {
+        (self.gitlab.resolver.timing.last_write, self.gitlab.just_removed) = (Some(Instant::now()), removed);
+    }
+}
+
+impl Writer for LiveWriter<'_, '_> {
+    async fn remove(&mut self, removal: &Removal) -> Result<(), Error> {
+        let keys = self.keys_of(&removal.account)?;
+        let result =
+            self.list_of(&keys)?.remove(&keys.routes, removal.key_id, &removal.fingerprint, removal.method).await;
+        self.note_write(result.is_ok().then_some(removal.key_id));
+        match result {
+            Err(error) if error.failure == Failure::UserNotFound => Ok(()),
+            result => result,
+        }
+    }
+
+    async fn add(mut self, add: &Add) -> Result<Arc<RegisteredKey>, Error> {
+        let keys = self.keys_of(&add.account)?;
+        let result = self.list_of(&keys)?.add(&keys.routes, &add.fingerprint, &add.draft).await;
+        self.note_write(None);
+        result
+    }
+}
+
+fn unprepared() -> Error {
+    Error::new(Failure::Unavailable, "the write was not prepared")
+}

@@ -1,0 +1,63 @@
+//! Makes key pairs. Slow ones are made outside any reconcile, which is woken when its key is ready.
+
+use std::collections::HashMap;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use crate::api::declaration::Generation;
+use crate::api::view::{KeyId, KeyResource};
+use crate::controller::scheduling::{Item, Queue};
+use crate::keys::{KeyError, NewKey, Recipe};
+use crate::plan::status::requeue::Priority;
+
+#[derive(Default)]
+pub struct KeyMaker {
+    jobs: Mutex<HashMap<KeyId, Arc<Job>>>,
+    /// Slow keys are made one at a time, which leaves processor time for reconciles.
+    turn: Arc<tokio::sync::Mutex<()>>,
+}
+
+struct Job {
+    recipe: Recipe,
+    lifetime: Option<Duration>,
+    made: OnceLock<Result<NewKey, KeyError>>,
+}
+
+impl KeyMaker {
+    /// `None` while the key is still being made.
+    pub fn make(
+        &self,
+        queue: &Arc<Queue>,
+        resource: &KeyResource,
+        generation: &Generation,
+    ) -> Option<Result<NewKey, KeyError>> {
+        let (recipe, lifetime) = (generation.recipe.clone(), generation.duration);
+        if !recipe.is_slow() {
+            return Some(recipe.make(lifetime));
+        }
+        let mut jobs = self.jobs.lock();
+        if let Some(job) = jobs.get(&resource.id).filter(|job| job.recipe == recipe && job.lifetime == lifetime) {
+            let made = job.made.get()?.clone();
+            jobs.remove(&resource.id);
+            return Some(made);
+        }
+        let job = Arc::new(Job { recipe, lifetime, made: OnceLock::new() });
+        let (wanted, turn, queue) = (Arc::downgrade(&job), self.turn.clone(), queue.clone());
+        let (item, lane) = (Item::Key(resource.id.clone()), resource.connection());
+        jobs.insert(resource.id.clone(), job);
+        tokio::spawn(async move {
+            let _turn = turn.lock().await;
+            // The resource may have been edited or deleted while the job waited.
+            let Some(job) = wanted.upgrade() else { return };
+            _ = tokio::task::spawn_blocking(move || _ = job.made.set(job.recipe.make(job.lifetime))).await;
+            queue.push(item, lane, Priority::Change);
+        });
+        None
+    }
+
+    pub fn forget(&self, id: &KeyId) {
+        self.jobs.lock().remove(id);
+    }
+}

@@ -1,0 +1,13 @@
+//! What a reconcile's reads and writes mean against a real cluster and a real GitLab.
+
+mod cluster;
+mod gitlab;
+mod heirs;
+mod key_maker;
+mod memory;
+mod resolver;
+
+pub use cluster::LiveCluster;
+pub use gitlab::LiveGitLab;
+pub use memory::Memory;
+pub use resolver::Resolver;

@@ -1,0 +1,201 @@
+//! One reconcile's access to the model.
+
+use std::cell::RefCell;
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use k8s_openapi::api::core::v1::Secret;
+use kube::ResourceExt;
+
+use super::history::REFUSED_TITLE;
+use super::invariants;
+use super::world::{PAIRS, World, declared_key, generates, is_staging};
+use crate::api::declaration::{Generation, Source, UserSelector};
+use crate::api::names::KEY_FINALIZER;
+use crate::api::time::after;
+use crate::api::view::{KeyResource, Meta, Name, Presence};
+use crate::api::{Account, Failure, KeyStatus, Problem, Reason};
+use crate::cluster::Abort;
+use crate::controller::key::access::{ClusterAccess, GitLabAccess, Writer};
+use crate::gitlab::Error;
+use crate::keys::{NewKey, PublicKey, RegisteredKey};
+use crate::plan::key::peers::peer;
+use crate::plan::key::{Add, Consistency, Freshness, KeyRead, Peers, Query, Removal};
+use crate::plan::secret::{Action, KeyOrder, SecretWrite};
+
+#[derive(Clone, Copy)]
+pub struct Access<'a> {
+    pub world: &'a RefCell<World>,
+    pub index: usize,
+    pub resource: &'a KeyResource,
+}
+
+impl Access<'_> {
+    fn write<T>(&self, work: impl FnOnce(&mut World) -> T) -> Result<T, Failure> {
+        let world = &mut *self.world.borrow_mut();
+        world.writes += 1;
+        let result = world.request(work);
+        invariants::check(world);
+        result
+    }
+
+    fn write_resource(&self, meta: &Meta, edit: impl FnOnce(&mut KeyResource)) -> Result<Meta, Abort> {
+        let work = |world: &mut World| {
+            let (version, slot) = (world.next_number().to_string(), &mut world.resources[self.index]);
+            let resource =
+                slot.as_mut().filter(|resource| resource.meta.version == meta.version).ok_or(Abort::Stale)?;
+            edit(resource);
+            resource.meta.version = version;
+            let meta = resource.meta.clone();
+            slot.take_if(|_| meta.deleted.is_some() && !meta.has_finalizer(KEY_FINALIZER));
+            Ok(meta)
+        };
+        self.write(work).map_err(kubernetes_problem)?
+    }
+}
+
+fn kubernetes_problem(_: Failure) -> Problem {
+    Problem::new(Reason::KubernetesError, "")
+}
+
+fn gitlab_error(failure: Failure) -> Error {
+    Error::new(failure, "")
+}
+
+impl ClusterAccess for Access<'_> {
+    fn now(&self) -> Timestamp {
+        self.world.borrow().now
+    }
+
+    fn is_namespace_terminating(&self) -> bool {
+        false
+    }
+
+    async fn declared_key(&mut self) -> Result<PublicKey, Problem> {
+        let Source::Inline(fingerprint) = &self.resource.declaration.source else { unreachable!() };
+        Ok(declared_key(fingerprint))
+    }
+
+    /// The model runs one reconcile at a time.
+    async fn take_turn(&mut self, _: &Account, _: &str) {}
+
+    async fn peers(&mut self, fingerprint: &str, _: Consistency) -> Result<Peers, Abort> {
+        let world = self.world.borrow();
+        let other = world.resources[1 - self.index].iter();
+        Ok(Peers {
+            holders: other.map(|other| peer(self.resource, other, fingerprint, |_| None)).collect(),
+            undecided: false,
+        })
+    }
+
+    async fn write_status(&mut self, meta: &Meta, status: &KeyStatus) -> Result<Meta, Abort> {
+        self.write_resource(meta, |resource| resource.status = status.clone())
+    }
+
+    async fn write_finalizer(&mut self, meta: &Meta, presence: Presence) -> Result<Meta, Abort> {
+        let finalizers = (presence == Presence::Present).then(|| KEY_FINALIZER.into()).into_iter().collect();
+        self.write_resource(meta, |resource| resource.meta.finalizers = finalizers)
+    }
+
+    async fn protect(&mut self, _: &Name) -> Result<(), Abort> {
+        Ok(())
+    }
+
+    fn marked_secrets(&self) -> Vec<String> {
+        self.world.borrow().secrets_of(self.resource).map(Secret::name_any).collect()
+    }
+
+    async fn read_secret(&mut self, name: &str) -> Result<Option<Secret>, Problem> {
+        self.world.borrow_mut().request(|world| world.secrets.get(name).cloned()).map_err(kubernetes_problem)
+    }
+
+    async fn write_secret(&mut self, write: &SecretWrite) -> Result<Option<Secret>, Abort> {
+        let (secret, name) = (&write.secret, write.secret.name_any());
+        let work = |world: &mut World| {
+            let old = world.secrets.get(&name);
+            if old.and_then(Secret::resource_version) != secret.resource_version() {
+                return Err(Abort::Stale);
+            }
+            if write.action() == Action::Delete {
+                world.secrets.remove(&name);
+                world.published[self.index].take_if(|_| !generates(self.resource));
+                return Ok(None);
+            }
+            assert!(old.is_none_or(|old| old.type_ == secret.type_), "a Secret's type cannot change");
+            if !is_staging(secret) {
+                world.published[self.index] = world.key_in(secret).map(Into::into);
+            }
+            Ok(Some(world.store_secret(secret.clone())))
+        };
+        self.write(work).map_err(kubernetes_problem)?
+    }
+
+    fn make_key(&mut self, generation: &Generation) -> Result<KeyOrder, Problem> {
+        let world = &mut *self.world.borrow_mut();
+        let (pair, expires_at) =
+            (PAIRS[world.pairs_made].clone(), generation.duration.map(|time| after(world.now, time)));
+        world.pairs_made += 1;
+        Ok(KeyOrder::Made(Box::new(NewKey { pair, expires_at })))
+    }
+}
+
+impl GitLabAccess for Access<'_> {
+    async fn desired_account(&mut self) -> Result<Account, Problem> {
+        let UserSelector::Id(id) = self.resource.declaration.user else { unreachable!() };
+        let account = self.world.borrow_mut().request(|_| Account { user_id: Some(id), ..Account::default() });
+        account.map_err(|failure| gitlab_error(failure).problem("look up the user"))
+    }
+
+    async fn connection_account(&mut self) -> Option<Account> {
+        None
+    }
+
+    async fn read(&mut self, query: &Query) -> KeyRead {
+        let read = |world: &mut World| {
+            let keys =
+                world.stale_lists.as_ref().filter(|_| query.freshness < Freshness::Current).unwrap_or(&world.gitlab);
+            let held = keys.get(&query.fingerprint).filter(|held| query.account.user_id == Some(held.user));
+            held.map(|held| Arc::new(held.key.clone()))
+        };
+        self.world.borrow_mut().request(read).map_err(|failure| gitlab_error(failure).problem("read"))
+    }
+
+    async fn prepare(&mut self, _: Option<&Removal>, _: Option<&Add>) -> Result<impl Writer, Problem> {
+        Ok(*self)
+    }
+}
+
+impl Writer for Access<'_> {
+    async fn remove(&mut self, removal: &Removal) -> Result<(), Error> {
+        let work = |world: &mut World| {
+            // Unless it is the very key that must make way, an old key goes only once the new one is there.
+            if let (Source::Inline(wanted), UserSelector::Id(user), None) =
+                (&self.resource.declaration.source, &self.resource.declaration.user, self.resource.meta.deleted)
+                && *wanted != removal.fingerprint
+            {
+                assert!(world.gitlab.get(wanted).is_some_and(|held| held.user == *user), "access is lost");
+            }
+            world.gitlab.retain(|_, held| held.key.id != removal.key_id);
+            if !generates(self.resource) {
+                world.given_up.insert(removal.fingerprint.clone());
+            }
+        };
+        self.write(work).map_err(gitlab_error)
+    }
+
+    async fn add(self, add: &Add) -> Result<Arc<RegisteredKey>, Error> {
+        let work = |world: &mut World| match add.draft.title.as_deref() {
+            Some(REFUSED_TITLE) => Err(Failure::Rejected),
+            _ if world.gitlab.contains_key(&add.fingerprint) => Err(Failure::Taken),
+            title => {
+                let fields = RegisteredKey {
+                    title: title.map(Into::into),
+                    expires_at: add.draft.expires_at,
+                    ..RegisteredKey::default()
+                };
+                Ok(Arc::new(world.insert_key(add.account.user_id.unwrap(), &add.fingerprint, fields)))
+            }
+        };
+        self.write(work).flatten().map_err(gitlab_error)
+    }
+}

@@ -1,0 +1,114 @@
+//! What can happen, and how likely it is.
+
+use proptest::prelude::*;
+use serde_json::{Value, json};
+
+pub const REFUSED_TITLE: &str = "refused";
+const DAY: u64 = 86_400;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Spec {
+    pub user: i64,
+    pub source: Source,
+    pub title: &'static str,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Source {
+    Declared(u8),
+    Generated { secret: &'static str, format: &'static str, overlap: &'static str, duration: Option<&'static str> },
+}
+
+impl Spec {
+    pub fn manifest(&self, resource: usize) -> Value {
+        let mut spec = json!({"userID": self.user, "title": self.title});
+        match self.source {
+            Source::Declared(key) => spec["key"] = json!(key.to_string()),
+            Source::Generated { secret, format, overlap, duration } => {
+                let name = format!("{secret}-{resource}");
+                spec["generate"] =
+                    json!({"secretName": name, "format": format, "overlap": overlap, "duration": duration});
+            }
+        }
+        spec
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Fault {
+    /// The request fails, and certainly did nothing.
+    Refused,
+    /// No reply comes, whether or not it did its work.
+    Silent { works: bool },
+    /// The operator dies, just before the request or just after it.
+    Crash { works: bool },
+}
+
+/// A fault, or none, for each of the first requests of a reconcile to GitLab or Kubernetes.
+pub type Faults = Vec<Option<Fault>>;
+
+#[derive(Clone, Debug)]
+pub enum Event {
+    Edit(usize, Spec),
+    Delete(usize),
+    RequestRotation(usize),
+    Reconcile(usize, Faults),
+    /// These two count through the keys in GitLab.
+    RemoveOutside(usize),
+    RetitleOutside(usize),
+    /// From now on, lists are as old as this moment unless a fresh one is asked for.
+    FreezeLists,
+    Wait(u64),
+}
+
+#[derive(Clone, Copy)]
+pub enum Sources {
+    Declared,
+    Generated,
+    Both,
+}
+
+pub fn specs(sources: Sources, titles: &'static [&'static str]) -> BoxedStrategy<Spec> {
+    let declared = (0..3u8).prop_map(Source::Declared);
+    let generated = (
+        prop_oneof![3 => Just("secret"), 1 => Just("other")],
+        prop::sample::select(&["SSHAuth", "Flux"]),
+        prop::sample::select(&["0s", "2m"]),
+        prop::option::weighted(0.8, Just("30d")),
+    )
+        .prop_map(|(secret, format, overlap, duration)| Source::Generated { secret, format, overlap, duration });
+    let source = match sources {
+        Sources::Declared => declared.boxed(),
+        Sources::Generated => generated.boxed(),
+        Sources::Both => prop_oneof![declared, generated].boxed(),
+    };
+    (1..3i64, source, prop::sample::select(titles))
+        .prop_map(|(user, source, title)| Spec { user, source, title })
+        .boxed()
+}
+
+pub fn faults() -> impl Strategy<Value = Faults> {
+    let fault = prop_oneof![
+        Just(Fault::Refused),
+        any::<bool>().prop_map(|works| Fault::Silent { works }),
+        any::<bool>().prop_map(|works| Fault::Crash { works }),
+    ];
+    prop::collection::vec(prop::option::weighted(0.12, fault), 0..24)
+}
+
+pub fn histories(resources: usize, sources: Sources) -> impl Strategy<Value = Vec<Event>> {
+    let specs = specs(sources, &["a", "a", "b", REFUSED_TITLE]);
+    let event = prop_oneof![
+        8 => (0..resources, specs).prop_map(|(index, spec)| Event::Edit(index, spec)),
+        2 => (0..resources).prop_map(Event::Delete),
+        2 => (0..resources).prop_map(Event::RequestRotation),
+        20 => (0..resources, faults()).prop_map(|(index, faults)| Event::Reconcile(index, faults)),
+        2 => (0..3usize).prop_map(Event::RemoveOutside),
+        2 => (0..3usize).prop_map(Event::RetitleOutside),
+        2 => Just(Event::FreezeLists),
+        2 => (0..200u64).prop_map(Event::Wait),
+        // Past the renewal of every key so far, and perhaps past its expiry.
+        1 => (21..35u64).prop_map(|days| Event::Wait(days * DAY)),
+    ];
+    prop::collection::vec(event, 0..40)
+}

@@ -1,0 +1,66 @@
+//! What must hold after every single write.
+
+use super::world::{BYSTANDER, World, generates, is_staging};
+use crate::api::KeyRecord;
+
+pub fn check(world: &mut World) {
+    give_up_unwanted_keys(world);
+    assert!(world.gitlab.contains_key(BYSTANDER), "a key that nobody declared is gone");
+    no_key_has_leaked(world);
+    the_key_in_each_secret_works(world);
+    no_private_key_in_use_is_lost(world);
+}
+
+/// A key is not expected to work once the spec has moved on from it: to a declared key, to a deletion, or to
+/// another Secret that has its own key by now.
+fn give_up_unwanted_keys(world: &mut World) {
+    for resource in world.resources.iter().flatten() {
+        let in_target = world.key_in_target(resource);
+        let is_unwanted = |key: &&str| !generates(resource) || in_target.is_some_and(|wanted| wanted != *key);
+        let keys =
+            world.secrets_of(resource).filter(|secret| !is_staging(secret)).filter_map(|secret| world.key_in(secret));
+        let gone: Vec<&str> = keys.filter(is_unwanted).filter(|key| !world.gitlab.contains_key(*key)).collect();
+        world.given_up.extend(gone.into_iter().map(Into::into));
+    }
+}
+
+fn records(world: &World) -> impl Iterator<Item = &KeyRecord> {
+    world.resources.iter().flatten().flat_map(|resource| resource.records())
+}
+
+fn no_key_has_leaked(world: &World) {
+    for (fingerprint, held) in world.gitlab.iter().filter(|(fingerprint, _)| *fingerprint != BYSTANDER) {
+        let is_it =
+            |record: &KeyRecord| record.fingerprint == *fingerprint && record.account.user_id == Some(held.user);
+        assert!(records(world).any(is_it), "{fingerprint} has leaked");
+    }
+}
+
+/// GitLab cannot update a key, so a new title or account takes the key away for a moment.
+fn works(world: &World, fingerprint: &str) -> bool {
+    let is_being_replaced = |record: &KeyRecord| record.fingerprint == fingerprint && record.rollback.is_some();
+    world.gitlab.contains_key(fingerprint)
+        || world.given_up.contains(fingerprint)
+        || records(world).any(is_being_replaced)
+}
+
+fn the_key_in_each_secret_works(world: &World) {
+    for (name, secret) in world.secrets.iter().filter(|(_, secret)| !is_staging(secret)) {
+        assert!(
+            world.key_in(secret).is_some_and(|key| works(world, key)),
+            "the key in the Secret {name} does not work"
+        );
+    }
+}
+
+/// The key that consumers have stays in some Secret until a successor that works is in one.
+fn no_private_key_in_use_is_lost(world: &World) {
+    for (resource, published) in world.resources.iter().zip(&world.published) {
+        let (Some(resource), Some(published)) = (resource, published) else { continue };
+        if generates(resource) && !world.given_up.contains(published) {
+            let is_own = |key: &&str| resource.records().iter().any(|record| record.fingerprint == *key);
+            let mut kept = world.secrets.values().filter_map(|secret| world.key_in(secret)).filter(is_own);
+            assert!(kept.any(|key| works(world, key)), "the private key of {published} is lost");
+        }
+    }
+}

@@ -1,0 +1,10 @@
+//! The real planners and the real reconcile, against a model of GitLab and Kubernetes, over random histories.
+//!
+//! `PROPTEST_CASES` makes the run longer, and `PROPTEST_RNG_SEED` gives other histories.
+
+mod access;
+mod history;
+mod invariants;
+mod play;
+mod properties;
+mod world;

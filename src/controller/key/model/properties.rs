@@ -1,0 +1,107 @@
+//! What must hold at the end of any history. The invariants are checked all along the way.
+
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+use super::history::{Event, REFUSED_TITLE, Sources, faults, histories, specs};
+use super::play::Model;
+use crate::api::Reason;
+use crate::api::declaration::{Source, UserSelector};
+
+fn config() -> ProptestConfig {
+    let mut config = ProptestConfig { failure_persistence: None, ..ProptestConfig::default() };
+    if std::env::var_os("PROPTEST_CASES").is_none() {
+        config.cases = 1000;
+    }
+    if config.rng_seed == RngSeed::Random {
+        config.rng_seed = RngSeed::Fixed(1);
+    }
+    config
+}
+
+fn ends_as_the_last_spec_alone(history: Vec<Event>, last: Event) {
+    let (weathered, fresh) = (Model::new(), Model::new());
+    weathered.play(history);
+    // An edit does not bring back a resource that is being deleted.
+    if weathered.0.borrow().resources[0].as_ref().is_some_and(|resource| resource.meta.deleted.is_some()) {
+        assert_eq!(weathered.settle(), [None, None]);
+    }
+    for model in [&weathered, &fresh] {
+        model.play([last.clone()]);
+        assert_eq!(model.settle(), [Some(Reason::Synced), None]);
+    }
+    assert_eq!((weathered.keys(), weathered.secret_names()), (fresh.keys(), fresh.secret_names()));
+}
+
+fn both_settle_and_leave_nothing_behind(history: Vec<Event>) {
+    let model = Model::new();
+    model.play(history);
+    model.settle();
+    {
+        let world = model.0.borrow();
+        for resource in world.resources.iter().flatten().filter(|resource| resource.is_ready()) {
+            let fingerprint = match &resource.declaration.source {
+                Source::Inline(fingerprint) => fingerprint,
+                _ => world.key_in_target(resource).unwrap(),
+            };
+            let held = &world.gitlab[fingerprint];
+            assert_eq!(
+                (UserSelector::Id(held.user), &held.key.title),
+                (resource.declaration.user.clone(), &resource.declaration.title)
+            );
+        }
+    }
+    model.play([Event::Delete(0), Event::Delete(1)]);
+    assert_eq!(model.settle(), [None, None]);
+    assert_eq!((model.keys(), model.secret_names()), (Model::new().keys(), Vec::new()));
+}
+
+proptest! {
+    #![proptest_config(config())]
+
+    #[test]
+    fn any_history_and_then_a_spec_ends_as_that_spec_alone(
+        history in histories(1, Sources::Both),
+        last in specs(Sources::Both, &["a", "b"]),
+    ) {
+        ends_as_the_last_spec_alone(history, Event::Edit(0, last));
+    }
+
+    #[test]
+    fn a_generated_key_works_through_any_history(
+        history in histories(1, Sources::Generated),
+        last in specs(Sources::Generated, &["a", "b"]),
+    ) {
+        ends_as_the_last_spec_alone(history, Event::Edit(0, last));
+    }
+
+    #[test]
+    fn two_resources_with_the_same_keys_settle_and_leave_nothing_behind(history in histories(2, Sources::Declared)) {
+        both_settle_and_leave_nothing_behind(history);
+    }
+
+    #[test]
+    fn two_resources_of_any_kind_settle_and_leave_nothing_behind(history in histories(2, Sources::Both)) {
+        both_settle_and_leave_nothing_behind(history);
+    }
+
+    #[test]
+    fn a_refused_change_never_costs_the_working_key(
+        working in specs(Sources::Both, &["a"]),
+        refused in specs(Sources::Both, &[REFUSED_TITLE]),
+        reconciles in prop::collection::vec(faults(), 0..6),
+    ) {
+        let model = Model::new();
+        let keys = || {
+            let held = model.0.borrow().gitlab.clone().into_iter();
+            held.map(|(fingerprint, held)| (fingerprint, held.user, held.key.title)).collect::<Vec<_>>()
+        };
+        model.play([Event::Edit(0, working)]);
+        model.settle();
+        let before = keys();
+        model.play([Event::Edit(0, refused)]);
+        model.play(reconciles.into_iter().map(|faults| Event::Reconcile(0, faults)));
+        prop_assert_eq!(model.settle(), [Some(Reason::Rejected), None]);
+        prop_assert_eq!(keys(), before);
+    }
+}

@@ -1,0 +1,60 @@
+//! The resource under reconcile, as our own writes change it.
+
+use super::access::ClusterAccess;
+use crate::api::names::KEY_FINALIZER;
+use crate::api::view::{KeyResource, Meta};
+use crate::api::{KeyStatus, Ledger};
+use crate::cluster::Abort;
+use crate::plan::finalizers::{self, OwnedSecrets};
+
+pub struct Object<'a, C> {
+    pub cluster: C,
+    /// As the reconcile found it. A reconcile never goes on with a newer spec.
+    pub resource: &'a KeyResource,
+    meta: Meta,
+    status: KeyStatus,
+}
+
+impl<'a, C: ClusterAccess> Object<'a, C> {
+    pub fn new(cluster: C, resource: &'a KeyResource) -> Self {
+        Self { cluster, resource, meta: resource.meta.clone(), status: resource.status.clone() }
+    }
+
+    pub fn stored_status(&self) -> &KeyStatus {
+        &self.status
+    }
+
+    pub fn has_finalizer(&self) -> bool {
+        self.meta.has_finalizer(KEY_FINALIZER)
+    }
+
+    pub async fn sync_finalizer(&mut self, ledger: &Ledger, secrets: OwnedSecrets) -> Result<(), Abort> {
+        if let Some(presence) = finalizers::for_key(self.resource, ledger, secrets).change(&self.meta, KEY_FINALIZER) {
+            self.meta = Box::pin(self.cluster.write_finalizer(&self.meta, presence)).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn save(&mut self, ledger: &Ledger) -> Result<(), Abort> {
+        self.commit(KeyStatus { ledger: ledger.clone(), ..self.status.clone() }).await
+    }
+
+    /// Stores `status`, after making sure that neither the resource nor the way to its keys can vanish unseen.
+    pub async fn commit(&mut self, mut status: KeyStatus) -> Result<(), Abort> {
+        status.keys_complete = self.status.keys_complete || !status.ledger.keys.is_empty();
+        self.sync_finalizer(&status.ledger, OwnedSecrets::NotChecked).await?;
+        for connection in finalizers::connections_to_protect(self.resource, &status.ledger) {
+            Box::pin(self.cluster.protect(&connection)).await?;
+        }
+        self.write_status(status).await
+    }
+
+    /// For a status whose ledger is the stored one. Writes nothing if nothing has changed.
+    pub async fn write_status(&mut self, status: KeyStatus) -> Result<(), Abort> {
+        if status != self.status {
+            self.meta = Box::pin(self.cluster.write_status(&self.meta, &status)).await?;
+            self.status = status;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,82 @@
+//! Runs a reconcile against the real cluster and the real GitLab, and says when to run the next.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use jiff::Timestamp;
+
+use super::live::{LiveCluster, LiveGitLab, Memory, Resolver};
+use super::object::Object;
+use super::reconcile::{Completed, reconcile};
+use super::triggers;
+use crate::api::Reason;
+use crate::api::view::KeyId;
+use crate::cluster::{Abort, Change, Cluster, ObjectKind, ObjectRef, Recorder};
+use crate::controller::connection::Sessions;
+use crate::controller::finalizers::InUseFinalizers;
+use crate::controller::scheduling::{Drain, Queue};
+use crate::plan::key::{Progress, Timing};
+use crate::plan::status::requeue::{self, Attempt, KeyFacts, Reconciled};
+
+pub struct KeyReconciler<'a> {
+    pub cluster: &'a Cluster,
+    pub queue: &'a Arc<Queue>,
+    pub recorder: &'a Recorder,
+    pub sessions: &'a Sessions<'a>,
+    pub finalizers: &'a InUseFinalizers<'a>,
+    pub drain: &'a Drain,
+    pub memory: Memory,
+}
+
+impl KeyReconciler<'_> {
+    pub fn on_change(&self, change: &Change) {
+        if let Change::Key(update) = change {
+            self.memory.on_update(update);
+        }
+        triggers::on_change(self.queue, &self.cluster.cache(), change);
+    }
+
+    pub async fn reconcile(&self, id: &KeyId, attempt: Attempt) -> Reconciled {
+        let Self { cluster, queue, sessions, finalizers, drain, ref memory, .. } = *self;
+        let Some((resource, changed)) = cluster.cache().key(id).map(|entry| (entry.resource.clone(), entry.changed))
+        else {
+            return Reconciled::SKIPPED;
+        };
+        let (resource, kind, began) = (&*resource, ObjectKind::Key(id.kind), Instant::now());
+        let timing = Timing { changed, began, last_write: None };
+        let resolver = Resolver { cluster, sessions, resource, timing, priority: attempt.priority };
+        let mut gitlab = LiveGitLab::new(resolver, &memory.key_lists, drain);
+        let live = LiveCluster { cluster, queue, finalizers, memory, resource, changed, turn: None };
+        let (mut object, mut progress) = (Object::new(live, resource), Progress::new(resource, Timestamp::now()));
+
+        let result = reconcile(&mut object, &mut gitlab, &mut progress, attempt.priority).await;
+        object.cluster.turn = None;
+        for event in progress.events {
+            Box::pin(self.recorder.publish(ObjectRef { kind, name: &id.name, meta: &resource.meta }, event)).await;
+        }
+        let status = object.stored_status();
+        match result {
+            Ok(Completed::Skipped) => Reconciled::SKIPPED,
+            Ok(Completed::Deleted) => Reconciled::DELETED,
+            Ok(Completed::Reported(reported)) => {
+                let (outcome, problem) = (&reported.outcome, reported.problem.as_ref());
+                if let Some(problem) = problem {
+                    tracing::debug!(resource = %id.name, reason = %problem.reason, "{}", problem.message);
+                    if problem.reason == Reason::Unauthorized {
+                        sessions.report_refused_token(&resource.connection(), began);
+                    }
+                }
+                let (list_age, reported_at, now) = (gitlab.list_age(), reported.at, Timestamp::now());
+                requeue::for_key(&KeyFacts { resource, status, outcome, problem, list_age, reported_at, now }, attempt)
+            }
+            Err(Abort::Stale) => match cluster.refresh(kind, &id.name).await {
+                Ok(None) => Reconciled::SKIPPED,
+                _ => requeue::for_conflict(attempt),
+            },
+            Err(Abort::Failed(problem)) => {
+                tracing::warn!(kind = kind.name(), resource = %id.name, "{}", problem.message);
+                requeue::for_failed_key(resource, status, &problem, attempt)
+            }
+        }
+    }
+}

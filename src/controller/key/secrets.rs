@@ -1,0 +1,86 @@
+//! Carries out the steps of [`crate::plan::secret`]. No other code writes a generated Secret.
+
+use k8s_openapi::api::core::v1::Secret;
+use kube::ResourceExt;
+
+use super::access::{ClusterAccess, GitLabAccess};
+use super::object::Object;
+use super::steps::{MAX_STEPS, endless_plan, sync_key};
+use crate::api::declaration::Generation;
+use crate::api::{Account, Problem};
+use crate::cluster::Abort;
+use crate::plan::finalizers::OwnedSecrets;
+use crate::plan::key::{Outcome, Progress};
+use crate::plan::secret::{self, Action, Facts, SecretProgress, SecretWrite, Secrets, Step, cleanup};
+
+pub async fn read_secrets(
+    object: &mut Object<'_, impl ClusterAccess>,
+    generation: &Generation,
+) -> Result<Secrets, Problem> {
+    Secrets::sort(object.resource, generation, read_all(object).await?)
+}
+
+async fn read_all(object: &mut Object<'_, impl ClusterAccess>) -> Result<Vec<Secret>, Problem> {
+    let mut found = Vec::new();
+    for name in secret::names_to_read(object.resource, object.cluster.marked_secrets()) {
+        found.extend(object.cluster.read_secret(&name).await?);
+    }
+    Ok(found)
+}
+
+/// Takes steps until there is none left. The caller stores the ledger that remains.
+pub async fn sync_generated_key(
+    object: &mut Object<'_, impl ClusterAccess>,
+    gitlab: &mut impl GitLabAccess,
+    progress: &mut Progress,
+    secrets: &mut SecretProgress<'_>,
+    account: &Account,
+) -> Result<Outcome, Abort> {
+    for _ in 0..MAX_STEPS {
+        let step = secret::next_step(&Facts {
+            resource: object.resource,
+            account,
+            ledger: &progress.ledger,
+            progress: secrets,
+            is_namespace_terminating: object.cluster.is_namespace_terminating(),
+            started: progress.started,
+            now: object.cluster.now(),
+        });
+        match step {
+            Step::MakeKey => secrets.order = object.cluster.make_key(secrets.generation)?,
+            Step::Write(write) => {
+                if write.action() == Action::Store {
+                    object.sync_finalizer(&progress.ledger, OwnedSecrets::Some).await?;
+                }
+                if write.needs_saved_ledger() {
+                    object.save(&progress.ledger).await?;
+                }
+                let stored = Box::pin(write_secret(object, &write)).await?;
+                secrets.after_write(progress, &write, stored);
+            }
+            Step::Note(ledger) => progress.ledger = ledger,
+            Step::Sync(role, intent) => {
+                secrets.after_sync(role, Box::pin(sync_key(object, gitlab, progress, &intent)).await?)
+            }
+            Step::Done(outcome) => return Ok(outcome),
+        }
+    }
+    Ok(endless_plan())
+}
+
+/// Deletes the resource's Secrets, or lets go of them.
+pub async fn clean_up(object: &mut Object<'_, impl ClusterAccess>) -> Result<(), Abort> {
+    for write in cleanup::writes(object.resource, read_all(object).await?) {
+        write_secret(object, &write).await?;
+    }
+    Ok(())
+}
+
+async fn write_secret(
+    object: &mut Object<'_, impl ClusterAccess>,
+    write: &SecretWrite,
+) -> Result<Option<Secret>, Abort> {
+    let (resource, secret) = (&object.resource.id.name, write.secret.name_any());
+    tracing::debug!(%resource, secret, purpose = ?write.purpose, "writing a Secret");
+    object.cluster.write_secret(write).await
+}

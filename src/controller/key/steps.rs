@@ -1,0 +1,107 @@
+//! Carries out the steps of [`crate::plan::key`]. No other code writes to GitLab.
+
+use super::access::{ClusterAccess, GitLabAccess, Writer};
+use super::object::Object;
+use crate::api::{Problem, Reason};
+use crate::cluster::Abort;
+use crate::gitlab::Error;
+use crate::plan::key::replies::{self, AddAttempt, FailedWrite};
+use crate::plan::key::{Add, Intent, KeyRead, Outcome, Progress, Query, Removal, Step, next_step};
+
+/// Far more than the longest plan for a full ledger; it only guards against a planner that loops.
+pub const MAX_STEPS: usize = 1000;
+
+/// Takes steps until there is none left. The caller stores the ledger that remains.
+pub async fn sync_key(
+    object: &mut Object<'_, impl ClusterAccess>,
+    gitlab: &mut impl GitLabAccess,
+    progress: &mut Progress,
+    intent: &Intent,
+) -> Result<Outcome, Abort> {
+    for _ in 0..MAX_STEPS {
+        match next_step(intent, &progress.ledger, &progress.observed, progress.started) {
+            Step::Read(query) => _ = read(gitlab, progress, query).await,
+            Step::ReadPeers { fingerprint, consistency } => {
+                let peers = object.cluster.peers(&fingerprint, consistency).await?;
+                progress.observed.insert_peers(fingerprint, consistency, peers);
+            }
+            Step::Note(ledger) => progress.ledger = ledger,
+            Step::Save(ledger) => {
+                object.save(&ledger).await?;
+                progress.saved(ledger);
+            }
+            Step::Add(step) => Box::pin(add(object, gitlab, progress, intent, &step)).await?,
+            Step::Remove(removal) => {
+                let read_back = Box::pin(remove(gitlab, progress, &removal)).await;
+                replies::after_removal(progress, &removal, read_back);
+            }
+            Step::Abandon(record) => progress.abandon(&record),
+            Step::Done(outcome) => return Ok(outcome),
+        }
+    }
+    Ok(endless_plan())
+}
+
+pub fn endless_plan() -> Outcome {
+    Problem::new(Reason::Progressing, "The reconcile did not come to an end, and will be tried again.").into()
+}
+
+async fn read(gitlab: &mut impl GitLabAccess, progress: &mut Progress, query: Query) -> KeyRead {
+    let read = gitlab.read(&query).await;
+    progress.observed.insert_key(query, read.clone());
+    read
+}
+
+async fn remove(gitlab: &mut impl GitLabAccess, progress: &mut Progress, removal: &Removal) -> KeyRead {
+    let mut writer = gitlab.prepare(Some(removal), None).await?;
+    progress.has_written_to_gitlab = true;
+    writer.remove(removal).await.map_err(|error| error.problem("remove the key"))?;
+    drop(writer);
+    // GitLab answers 204 for a key that comes from LDAP, and keeps it.
+    read(gitlab, progress, removal.read_back()).await
+}
+
+async fn add(
+    object: &mut Object<'_, impl ClusterAccess>,
+    gitlab: &mut impl GitLabAccess,
+    progress: &mut Progress,
+    intent: &Intent,
+    add: &Add,
+) -> Result<(), Abort> {
+    let attempt = AddAttempt::new(add, intent, progress);
+    let mut writer = match gitlab.prepare(add.replaces.as_ref(), Some(add)).await {
+        Ok(writer) => writer,
+        Err(problem) => {
+            attempt.fail(progress, problem);
+            return Ok(());
+        }
+    };
+    let ledger = attempt.write_ahead(object.cluster.now());
+    object.save(&ledger).await?;
+    progress.saved(ledger);
+    progress.has_written_to_gitlab = true;
+
+    if let Some(old) = &add.replaces {
+        if let Err(error) = writer.remove(old).await {
+            attempt.after_old_key_not_removed(progress, old, failed(&error, "remove the key in order to replace it"));
+            return Ok(());
+        }
+        attempt.after_old_key_removed(progress, old);
+    }
+    match writer.add(add).await {
+        Ok(key) => attempt.after_added(progress, key),
+        Err(error) => {
+            let mut reads = Vec::new();
+            while let Some(query) = attempt.next_read(error.failure, &reads) {
+                reads.push(read(gitlab, progress, query).await);
+            }
+            let failed = failed(&error, &format!("add the key to {}", add.account.describe()));
+            attempt.after_not_added(progress, failed, &reads, object.cluster.now());
+        }
+    }
+    Ok(())
+}
+
+fn failed(error: &Error, attempt: &str) -> FailedWrite {
+    FailedWrite { failure: error.failure, problem: error.problem(attempt) }
+}

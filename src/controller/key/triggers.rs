@@ -1,0 +1,58 @@
+//! Which changes call for a reconcile of a key resource.
+
+use crate::api::view::KeyResource;
+use crate::api::{KeyRecord, RecordState};
+use crate::cluster::{Cache, Change, KeyUpdate, Tag};
+use crate::controller::scheduling::{Item, Queue, wake};
+use crate::plan::status::requeue::Priority;
+
+pub fn on_change(queue: &Queue, cache: &Cache, change: &Change) {
+    match change {
+        Change::Complete => {
+            // Oldest first, so that the first to declare a key manages it.
+            let mut keys: Vec<&KeyResource> = cache.keys().collect();
+            keys.sort_by_key(|resource| (resource.meta.created, &resource.id));
+            keys.into_iter().for_each(|resource| wake::key(queue, resource, Priority::of(resource)));
+        }
+        Change::Key(update) => {
+            let item = Item::Key(update.id.clone());
+            if let Some(resource) = update.edited() {
+                queue.forget_failures(&item);
+                wake::key(
+                    queue,
+                    resource,
+                    if update.old.is_some() { Priority::Change } else { Priority::of(resource) },
+                );
+            } else if update.new.is_none() {
+                queue.forget(&item);
+            }
+            wake_heirs(queue, cache, update);
+        }
+        Change::Connection(update) if update.is_edit() => {
+            wake::tagged_keys(queue, cache, &Tag::Uses(update.name.clone()))
+        }
+        Change::Connection(_) => {}
+        Change::Secret { readers, .. } | Change::ConfigMap { readers } => {
+            readers.iter().for_each(|resource| wake::key(queue, resource, Priority::Change));
+        }
+        Change::Namespace(name) => wake::tagged_keys(queue, cache, &Tag::Granted(name.clone())),
+    }
+}
+
+/// Wakes the other resources with a key that this one has let go of, or has begun to.
+fn wake_heirs(queue: &Queue, cache: &Cache, update: &KeyUpdate) {
+    let stands_by =
+        |resource: &KeyResource| resource.records().iter().any(|record| record.state == RecordState::Standby);
+    for record in update.old.iter().flat_map(|old| old.records()) {
+        let is_same = |kept: &KeyRecord| kept.is(&record.account, &record.fingerprint) && kept.state == record.state;
+        if update.new.iter().flat_map(|new| new.records()).any(is_same) {
+            continue;
+        }
+        for entry in cache.tagged(&Tag::Fingerprint(record.fingerprint.clone())) {
+            // Resources whose adds keep failing must not wake each other in turn.
+            if entry.resource.id != update.id && (record.key_id.is_some() || stands_by(&entry.resource)) {
+                wake::key(queue, &entry.resource, Priority::Change);
+            }
+        }
+    }
+}

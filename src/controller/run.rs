@@ -1,0 +1,96 @@
+//! Wires the reconcilers to the watches and the queue, and runs them.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use futures::{StreamExt, stream::FuturesUnordered};
+use tokio::sync::mpsc;
+
+use super::Config;
+use super::connection::{ConnectionReconciler, Sessions};
+use super::finalizers::InUseFinalizers;
+use super::gauges::Gauges;
+use super::key::KeyReconciler;
+use super::scheduling::{Drain, Item, Queue, Task};
+use crate::api::names::IN_USE_FINALIZER;
+use crate::cluster::{Change, Cluster, ObjectKind, Recorder, Requests, start_watches};
+use crate::runtime::Metrics;
+
+/// Runs until `stop`, calling `on_ready` once the cache is full. Dropping the future stops every write at once.
+pub async fn run(
+    requests: Requests,
+    config: Config,
+    metrics: Arc<Metrics>,
+    on_ready: impl FnOnce(),
+    stop: impl Future<Output = ()>,
+) -> Result<(), String> {
+    let (sender, mut changes) = mpsc::unbounded_channel();
+    let cluster = &Arc::new(Cluster::new(requests, sender));
+    let (queue, drain) = (&Arc::new(Queue::new(config.concurrency)), &Drain::default());
+    let recorder = &Recorder::new(cluster.clone(), config.identity.clone());
+    let sessions = &Sessions::new(cluster, queue, &config, metrics.clone());
+    let finalizers = &InUseFinalizers::new(cluster, queue, format!("{IN_USE_FINALIZER}{}", config.shard_suffix()));
+    let reconcilers = &Reconcilers {
+        keys: KeyReconciler { cluster, queue, recorder, sessions, finalizers, drain, memory: Default::default() },
+        connections: ConnectionReconciler { cluster, queue, recorder, sessions, scope: &config.scope },
+        finalizers,
+    };
+    metrics.collect(Gauges(cluster.clone()));
+
+    let mut stop = std::pin::pin!(stop);
+    let mut watches = tokio::select! {
+        watches = start_watches(cluster, &config.scope) => watches,
+        () = &mut stop => return Ok(()),
+    };
+    on_ready();
+
+    let mut running = FuturesUnordered::new();
+    loop {
+        tokio::select! {
+            biased;
+            () = &mut stop => break,
+            Some(_) = watches.join_next() => return Err("a watch has failed; see the lines above".into()),
+            Some(change) = changes.recv() => reconcilers.on_change(&change),
+            tasks = queue.next() => running.extend(tasks.into_iter().map(|task| Box::pin(reconcilers.work(task, queue, &metrics)))),
+            // Drift checks against cached lists never wait, and must not keep watches and replies waiting.
+            Some(()) = running.next() => tokio::task::yield_now().await,
+        }
+    }
+    tokio::select! {
+        () = running.collect::<()>() => {}
+        () = drain.wait() => {}
+    }
+    Ok(())
+}
+
+struct Reconcilers<'a> {
+    keys: KeyReconciler<'a>,
+    connections: ConnectionReconciler<'a>,
+    finalizers: &'a InUseFinalizers<'a>,
+}
+
+impl Reconcilers<'_> {
+    fn on_change(&self, change: &Change) {
+        self.keys.on_change(change);
+        self.connections.on_change(change);
+        self.finalizers.on_change(change);
+    }
+
+    async fn work(&self, task: Task, queue: &Queue, metrics: &Metrics) {
+        let (started, attempt) = (Instant::now(), task.attempt);
+        // Each is boxed, so that a task takes only the memory of its own kind.
+        let (kind, reconciled) = match &task.item {
+            Item::Key(id) => (Some(ObjectKind::Key(id.kind)), Box::pin(self.keys.reconcile(id, attempt)).await),
+            Item::Connection(name) => {
+                (Some(ObjectKind::of_connection(name)), Box::pin(self.connections.reconcile(name, attempt)).await)
+            }
+            Item::Credentials(name) => (None, Box::pin(self.connections.reload_credentials(name)).await),
+            Item::ConnectionFinalizer(name) => (None, Box::pin(self.finalizers.reconcile_connection(name)).await),
+            Item::SecretFinalizer(name) => (None, Box::pin(self.finalizers.reconcile_secret(name)).await),
+        };
+        if let Some(kind) = kind {
+            metrics.reconciled(kind.name(), reconciled.ending.label(), started.elapsed());
+        }
+        queue.finish(task, reconciled);
+    }
+}

@@ -1,0 +1,13 @@
+//! The units of work.
+
+use crate::api::view::{KeyId, Name};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Item {
+    Key(KeyId),
+    Connection(Name),
+    /// Reading a connection's Secrets again, which must not wait while its reconcile hangs on GitLab.
+    Credentials(Name),
+    ConnectionFinalizer(Name),
+    SecretFinalizer(Name),
+}

@@ -1,0 +1,10 @@
+//! Decides which reconcile runs when, and lets those under way finish at a stop.
+
+mod drain;
+mod item;
+mod queue;
+pub mod wake;
+
+pub use drain::{Drain, Writing};
+pub use item::Item;
+pub use queue::{Queue, Task};

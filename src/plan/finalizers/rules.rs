@@ -1,0 +1,80 @@
+//! One function for each kind of object that we put a finalizer on.
+
+use std::time::Duration;
+
+use jiff::Timestamp;
+
+use super::Need;
+use crate::api::time::after;
+use crate::api::view::{Dependence, KeyResource, Name};
+use crate::api::{DeletionPolicy, Ledger};
+
+/// How long a deleted Secret waits to see whether its keys are being deleted too.
+const GRACE: Duration = Duration::from_secs(6);
+
+/// Whether a key resource has generated Secrets, counting one that is about to be written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum OwnedSecrets {
+    Some,
+    None,
+    NotChecked,
+}
+
+/// `gitlabkeys.dev/remove-key`, on a key resource whose ledger is or is about to be `ledger`.
+pub fn for_key(resource: &KeyResource, ledger: &Ledger, secrets: OwnedSecrets) -> Need {
+    match secrets {
+        _ if !ledger.keys.is_empty() => Need::Needed("it has keys on record"),
+        OwnedSecrets::Some => Need::Needed("it has generated Secrets"),
+        OwnedSecrets::None if resource.meta.deleted.is_some() => Need::NotNeeded,
+        OwnedSecrets::None | OwnedSecrets::NotChecked => Need::Indifferent,
+    }
+}
+
+/// The connections that must have their finalizer before `ledger` is stored, since the whole namespace
+/// may be deleted the moment after.
+pub fn connections_to_protect(resource: &KeyResource, ledger: &Ledger) -> Vec<Name> {
+    if resource.meta.deleted.is_some() || resource.declaration.deletion == DeletionPolicy::Orphan {
+        return Vec::new();
+    }
+    ledger.keys.iter().map(|record| resource.id.name.connection(&record.account.connection_ref)).collect()
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct ConnectionFacts {
+    pub is_deleted: bool,
+    /// The strongest of any key resource.
+    pub dependence: Dependence,
+}
+
+/// `gitlabkeys.dev/in-use`, on a connection.
+pub fn for_connection(connection: ConnectionFacts) -> Need {
+    match connection.dependence {
+        Dependence::HasKey | Dependence::Removing => Need::Needed("a key needs it for its removal"),
+        // Adding and dropping the finalizer around each refused add would cost two writes each time.
+        Dependence::Possible if !connection.is_deleted => Need::Needed("a key may come to need it"),
+        Dependence::Possible | Dependence::None => Need::NotNeeded,
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct SecretFacts {
+    pub deleted: Option<Timestamp>,
+    pub is_namespace_terminating: bool,
+    /// The connections that read the Secret.
+    pub connections: Vec<ConnectionFacts>,
+}
+
+/// `gitlabkeys.dev/in-use`, on a Secret that holds a connection's token or certificates.
+pub fn for_secret(secret: &SecretFacts, now: Timestamp) -> Need {
+    let need_of = |connection: &ConnectionFacts| match secret.deleted {
+        None => for_connection(*connection),
+        Some(_) if connection.dependence < Dependence::HasKey => Need::NotNeeded,
+        Some(_) if connection.is_deleted => Need::Needed("its connection is being deleted too, and still has keys"),
+        Some(_) if secret.is_namespace_terminating => Need::Needed("its namespace is being deleted"),
+        Some(_) if connection.dependence == Dependence::Removing => Need::Needed("a key is being removed with it"),
+        Some(deleted) if now < after(deleted, GRACE) => Need::Needed("its keys may be about to be deleted too"),
+        // A Secret that is deleted by itself is probably about to be replaced, and must not hang.
+        Some(_) => Need::NotNeeded,
+    };
+    secret.connections.iter().map(need_of).find(|need| *need != Need::NotNeeded).unwrap_or(Need::NotNeeded)
+}

@@ -1,0 +1,31 @@
+//! What the table tests of the planners start from.
+
+use jiff::Timestamp;
+use serde_json::{Value, json};
+
+use super::key::Desired;
+use crate::api::Account;
+use crate::api::view::{KeyId, KeyResource, Meta, Name};
+use crate::keys::{Kind, PublicKey};
+
+pub const NOW: Timestamp = Timestamp::constant(1_800_000_000, 0);
+
+pub fn ago(seconds: i64) -> Timestamp {
+    Timestamp::constant(NOW.as_second() - seconds, 0)
+}
+
+pub fn desired(user: i64, fingerprint: &str) -> Desired {
+    Desired {
+        key: PublicKey { fingerprint: fingerprint.into(), ..PublicKey::default() },
+        account: Account { user_id: Some(user), ..Account::default() },
+        account_digest: format!("name of {user}"),
+        title: Some("title".into()),
+        ..Desired::default()
+    }
+}
+
+/// A new `UserSSHKey` called `bot` in the namespace `home`.
+pub fn resource(spec: Value) -> KeyResource {
+    let id = KeyId { kind: Kind::Ssh, name: Name::new("home", "bot") };
+    KeyResource::read(id, Meta { generation: 1, ..Meta::default() }, &json!({"spec": spec}))
+}

@@ -1,0 +1,44 @@
+//! How old a read of GitLab may be for a decision to rest on it.
+
+use std::time::{Duration, Instant};
+
+use crate::api::view::KeyResource;
+
+const RECENT: Duration = Duration::from_secs(60);
+/// Lets resources that are applied one after another share a list.
+const JUST_NOW: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Freshness {
+    /// Read within the resource's interval: enough to find that all is well.
+    Routine,
+    /// Read within a minute: enough for a first add, which GitLab refuses if the list was wrong.
+    Recent,
+    /// Read about when the resource last changed: enough to adopt a key as it is.
+    SinceChange,
+    /// Read in this reconcile, after its last write: needed to remove a key, or to add one again.
+    Current,
+}
+
+/// The moments of a reconcile that freshness is measured from.
+#[derive(Clone, Copy, Debug)]
+pub struct Timing {
+    /// When the operator learned of the last change to the resource or its source.
+    pub changed: Instant,
+    pub began: Instant,
+    pub last_write: Option<Instant>,
+}
+
+impl Timing {
+    /// When a read must have begun for it to count as this fresh.
+    pub fn not_before(&self, freshness: Freshness, resource: &KeyResource) -> Option<Instant> {
+        let ago = |age: Duration| self.began.checked_sub(age.min(resource.declaration.interval));
+        let limit = match freshness {
+            Freshness::Routine => ago(Duration::MAX),
+            Freshness::Recent => ago(RECENT),
+            Freshness::SinceChange => ago(JUST_NOW).min(Some(self.changed)).max(ago(Duration::MAX)),
+            Freshness::Current => Some(self.last_write.unwrap_or(self.began)),
+        };
+        limit.max(resource.asks_for_check().then_some(self.changed))
+    }
+}

@@ -1,0 +1,30 @@
+//! Decides what happens to a resource's keys in GitLab. Start at [`next_step`].
+
+mod addresses;
+mod desired;
+mod facts;
+mod freshness;
+mod intent;
+mod next;
+mod observed;
+pub mod peers;
+mod place;
+mod progress;
+pub mod recovery;
+mod release;
+mod repairs;
+pub mod replies;
+mod rollback;
+mod step;
+#[cfg(test)]
+mod tests;
+
+pub use desired::{Desired, Provenance};
+pub use freshness::{Freshness, Timing};
+pub use intent::{Deletion, Goal, Intent, Overlap};
+pub use next::next_step;
+pub use observed::{KeyRead, Observed};
+pub use peers::{Consistency, Peers};
+pub use progress::Progress;
+pub use repairs::check_repair_limit;
+pub use step::{Add, Outcome, Query, Removal, Step};

@@ -1,0 +1,140 @@
+//! Lets go of keys: by removing them, or by leaving them to another resource.
+
+use std::time::Duration;
+
+use jiff::Timestamp;
+
+use super::addresses::{Reach, follow_addresses};
+use super::facts::Facts;
+use super::step::{Stop, Write};
+use super::{Consistency, Deletion, Goal, Outcome, Overlap, Query, Removal, Step};
+use crate::api::names::ABANDON_ANNOTATION;
+use crate::api::time::after;
+use crate::api::{DeletionPolicy, KeyRecord, Problem, Reason, RecordState};
+use crate::keys::RemovalMethod;
+
+/// How often to check whether another resource has claimed a key that we are about to remove.
+pub(super) const HEIR_PAUSE: Duration = Duration::from_millis(250);
+/// How long an unanswered add is given to show up. GitLab ends a request after a minute; a deletion,
+/// which someone is waiting for, gets by with half as long again as our own timeout.
+const SETTLE: Duration = Duration::from_secs(90);
+const SETTLE_ON_DELETION: Duration = Duration::from_secs(15);
+
+/// Whether another resource takes over a key that this one lets go of.
+pub(super) enum Succession {
+    Nobody,
+    Undecided,
+}
+
+pub(super) fn release_all(facts: &Facts, deletion: &Deletion) -> Result<Outcome, Stop> {
+    if let (DeletionPolicy::Orphan, Some(record)) = (deletion.policy, facts.ledger.keys.first()) {
+        return Err(Step::Abandon(Box::new(record.clone())).into());
+    }
+    abandon(facts, &facts.ledger.keys)?;
+    // If the connection cannot say, the attempt at removal reports why.
+    if let Some(account) = &deletion.connection_account
+        && let Err(step @ Stop::Step(_)) = follow_addresses(facts, account, Reach::SameConnection)
+    {
+        return Err(step);
+    }
+    let method = |record: &KeyRecord| {
+        let is_current = deletion.current_fingerprint.as_ref().is_none_or(|current| *current == record.fingerprint);
+        if deletion.policy == DeletionPolicy::Revoke && is_current {
+            RemovalMethod::Revoke
+        } else {
+            RemovalMethod::Delete
+        }
+    };
+    let mut outcome = Outcome::default();
+    release_each(facts, &facts.ledger.keys, method, &mut outcome)?;
+    Ok(outcome)
+}
+
+pub(super) fn abandon<'r>(facts: &Facts, records: impl IntoIterator<Item = &'r KeyRecord>) -> Result<(), Stop> {
+    let named = records.into_iter().find(|record| facts.intent.abandon.contains(&record.handle()));
+    named.map_or(Ok(()), |record| Err(Step::Abandon(Box::new(record.clone())).into()))
+}
+
+/// One key that cannot be removed holds up no other.
+pub(super) fn release_each<'r>(
+    facts: &Facts,
+    records: impl IntoIterator<Item = &'r KeyRecord>,
+    method: impl Fn(&KeyRecord) -> RemovalMethod,
+    outcome: &mut Outcome,
+) -> Result<(), Stop> {
+    for record in records {
+        match release(facts, record, method(record)) {
+            Ok(time) => outcome.requeue_at = Some(outcome.requeue_at.map_or(time, |other| other.min(time))),
+            Err(Stop::Problem(cause)) => _ = outcome.problem.get_or_insert_with(|| still_live(facts, record, cause)),
+            Err(step) => return Err(step),
+        }
+    }
+    Ok(())
+}
+
+/// Returns only if there is nothing to do until the time it gives.
+fn release(facts: &Facts, record: &KeyRecord, method: RemovalMethod) -> Result<Timestamp, Stop> {
+    let (account, fingerprint) = (&record.account, &record.fingerprint);
+    if facts.intent.successor.as_ref() == Some(fingerprint) {
+        return Ok(Timestamp::MAX);
+    }
+    let is_running = |overlap: &&Overlap| overlap.fingerprint == *fingerprint && overlap.until > facts.now;
+    if let Some(overlap) = facts.intent.overlaps.iter().find(is_running) {
+        return Ok(overlap.until);
+    }
+    if let Succession::Undecided = give_up(facts, record)? {
+        return Ok(after(facts.now, HEIR_PAUSE));
+    }
+    if let Some(key) = facts.observed.require_current(record)? {
+        facts.ensure(|ledger| ledger.edit(account, fingerprint, |record| record.confirm(&key)))?;
+        facts.observed.check_untried(Write::Remove, account, fingerprint)?;
+        // An old list is no proof that the successor is there. If it is not, planning takes another turn.
+        if let Some(desired) = facts.intent.desired() {
+            let key_id = facts.record_of(desired).and_then(|own| own.key_id);
+            facts.observed.require(Query::current(&desired.account, desired.fingerprint(), key_id))?;
+        }
+        let removal = Removal { account: account.clone(), fingerprint: fingerprint.clone(), key_id: key.id, method };
+        return Err(Step::Remove(removal).into());
+    }
+    let settle = if facts.intent.is_deletion() { SETTLE_ON_DELETION } else { SETTLE };
+    match record.open_adds.iter().max().map(|sent| after(*sent, settle)) {
+        Some(settled) if settled > facts.now => Ok(settled.min(after(facts.now, SETTLE_ON_DELETION / 3))),
+        _ => Err(Step::Note(facts.edited(|ledger| ledger.forget(account, fingerprint))).into()),
+    }
+}
+
+/// The last resource to let go of a key removes it. Each stores that it is leaving before it reads
+/// the others, so two that leave together cannot each count on the other.
+pub(super) fn give_up(facts: &Facts, record: &KeyRecord) -> Result<Succession, Stop> {
+    let (account, fingerprint) = (&record.account, &record.fingerprint);
+    if record.state != RecordState::Removing {
+        let leave = |record: &mut KeyRecord| (record.state, record.spec_digest) = (RecordState::Removing, None);
+        return Err(Step::Save(facts.edited(|ledger| ledger.edit(account, fingerprint, leave))).into());
+    }
+    let stays = |theirs: &KeyRecord| {
+        theirs.state != RecordState::Removing
+            && (theirs.account.is(account) || theirs.is_same_row(record.key_id, record.created_at))
+    };
+    let peers = facts.observed.require_peers(fingerprint, Consistency::Live)?;
+    if peers.holders.iter().flat_map(|peer| &peer.records).any(stays) {
+        return Err(Step::Note(facts.edited(|ledger| ledger.forget(account, fingerprint))).into());
+    }
+    Ok(if peers.undecided { Succession::Undecided } else { Succession::Nobody })
+}
+
+fn still_live(facts: &Facts, record: &KeyRecord, cause: Problem) -> Problem {
+    let way_out = match facts.intent.goal {
+        Goal::Release(_) => "set deletionPolicy to Orphan".into(),
+        _ => format!("set the annotation {ABANDON_ANNOTATION} to {}", record.handle()),
+    };
+    let message = format!(
+        "The key {} {} still live on {} at {}. {} To let go of the key and leave it there, {way_out}.",
+        record.fingerprint,
+        if record.key_id.is_some() { "is" } else { "may be" },
+        record.account.describe(),
+        record.account.url,
+        cause.message,
+    );
+    let reason = if cause.reason == Reason::RateLimited { cause.reason } else { Reason::DeleteFailed };
+    Problem { reason, message, ..cause }
+}

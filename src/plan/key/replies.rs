@@ -1,0 +1,235 @@
+//! What the reply to a write in GitLab means for the ledger, for later steps, and for events.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use jiff::Timestamp;
+
+use super::step::Write;
+use super::{Add, Intent, KeyRead, Progress, Query, Removal};
+use crate::api::names::RECONCILE_ANNOTATION;
+use crate::api::time::after;
+use crate::api::{Failure, Ledger, MAX_MESSAGE, Problem, Reason, RefusedChange};
+use crate::keys::{RegisteredKey, RemovalMethod, text::one_line};
+use crate::plan::status::events::KeyChange;
+
+#[cfg(test)]
+mod tests;
+
+/// After this long, status 500 on a replacement is taken for a refusal, and the old key is put back.
+const PATIENCE_WITH_500: Duration = Duration::from_secs(120);
+
+#[derive(Clone, Debug)]
+pub struct FailedWrite {
+    pub failure: Failure,
+    pub problem: Problem,
+}
+
+/// `read_back` is the read that followed an accepted removal, or else why the removal failed.
+pub fn after_removal(progress: &mut Progress, removal: &Removal, read_back: KeyRead) {
+    let Removal { account, fingerprint, method, .. } = removal;
+    let problem = match read_back {
+        Ok(None) => {
+            let change = if *method == RemovalMethod::Revoke { KeyChange::Revoked } else { KeyChange::Removed };
+            return progress.events.push(change.event(account, fingerprint));
+        }
+        Ok(Some(_)) => kept_by_gitlab(),
+        Err(problem) => problem,
+    };
+    progress.observed.insert_failure(Write::Remove, account, fingerprint, problem);
+}
+
+/// One add, from before its record is stored until its reply is understood.
+pub struct AddAttempt<'a> {
+    add: &'a Add,
+    intent: &'a Intent,
+    /// What the ledger goes back to if it turns out that nothing was changed.
+    ledger_before: Ledger,
+}
+
+/// GitLab does not say who holds a key that is taken, so we have to look.
+enum Holder {
+    ThisAccount,
+    KeyToReplace,
+    Unknown,
+}
+
+impl<'a> AddAttempt<'a> {
+    pub fn new(add: &'a Add, intent: &'a Intent, progress: &Progress) -> Self {
+        Self { add, intent, ledger_before: progress.ledger.clone() }
+    }
+
+    /// The ledger to store before anything is sent.
+    pub fn write_ahead(&self, now: Timestamp) -> Ledger {
+        let mut ledger = self.add.write_ahead.clone();
+        ledger.edit(&self.add.account, &self.add.fingerprint, |record| record.open_add(now));
+        ledger
+    }
+
+    /// The add was not sent, or has failed for good in this reconcile.
+    pub fn fail(&self, progress: &mut Progress, problem: Problem) {
+        progress.observed.insert_failure(self.add.write, &self.add.account, &self.add.fingerprint, problem);
+    }
+
+    /// No read-back comes between the two writes of a replacement: if the key is still there, the add is refused.
+    pub fn after_old_key_removed(&self, progress: &mut Progress, old: &Removal) {
+        progress.observed.forget_key(&old.account, &old.fingerprint);
+    }
+
+    pub fn after_old_key_not_removed(&self, progress: &mut Progress, old: &Removal, failed: FailedWrite) {
+        if failed.failure.is_uncertain() {
+            self.close(&mut progress.ledger);
+            // Taking the key for present would throw its rollback away.
+            let query = Query::current(&old.account, &old.fingerprint, None);
+            progress.observed.insert_key(query, Err(failed.problem.clone()));
+        } else {
+            progress.ledger = self.ledger_before.clone();
+        }
+        self.fail(progress, failed.problem);
+    }
+
+    pub fn after_added(&self, progress: &mut Progress, key: Arc<RegisteredKey>) {
+        let Add { account, fingerprint, write, replaces, .. } = self.add;
+        progress.ledger.edit(account, fingerprint, |record| {
+            record.open_adds.pop();
+            (record.key_id, record.created_at, record.rollback) = (Some(key.id), key.created_at, None);
+        });
+        if let Some(old) = replaces {
+            progress.observed.insert_key(Query::current(&old.account, fingerprint, None), Ok(None));
+        }
+        let change = match (write, replaces) {
+            (Write::Restore, _) => KeyChange::Restored,
+            (_, Some(_)) => KeyChange::Replaced,
+            (_, None) => KeyChange::Added,
+        };
+        progress.events.push(change.event(account, fingerprint));
+        progress.observed.added.push(key.id);
+        // Were this taken for drift, the key would be replaced again and again.
+        if let (Write::Add, Some(desired)) = (write, self.intent.desired())
+            && let differences @ [_, ..] = &desired.differences(&key)[..]
+        {
+            let message =
+                format!("GitLab added the key with another {} than was asked for.", differences.join(" and "));
+            self.remember_refusal(&mut progress.ledger, &Problem::new(Reason::Rejected, message));
+        }
+        progress.observed.insert_key(Query::current(account, fingerprint, None), Ok(Some(key)));
+    }
+
+    /// The next read that is needed to understand a failed add, given the answers to the earlier ones.
+    pub fn next_read(&self, failure: Failure, reads: &[KeyRead]) -> Option<Query> {
+        if !matches!(failure, Failure::Taken | Failure::NothingCreated)
+            || !matches!(self.holder(reads), Ok(Holder::Unknown))
+        {
+            return None;
+        }
+        let own_account = Query::current(&self.add.account, &self.add.fingerprint, None);
+        self.add.replaces.iter().map(Removal::read_back).chain([own_account]).nth(reads.len())
+    }
+
+    fn holder(&self, reads: &[KeyRead]) -> Result<Holder, Problem> {
+        let mut reads = reads.iter().cloned();
+        if let Some(old) = &self.add.replaces
+            && reads.next().transpose()?.flatten().is_some_and(|key| key.id == old.key_id)
+        {
+            return Ok(Holder::KeyToReplace);
+        }
+        Ok(if reads.next().transpose()?.flatten().is_some() { Holder::ThisAccount } else { Holder::Unknown })
+    }
+
+    /// `reads` are the answers to the queries of [`Self::next_read`].
+    pub fn after_not_added(&self, progress: &mut Progress, failed: FailedWrite, reads: &[KeyRead], now: Timestamp) {
+        let Add { account, fingerprint, write, replaces, .. } = self.add;
+        let FailedWrite { failure, mut problem } = failed;
+        match replaces {
+            // The time that it is given to show up counts from now.
+            _ if failure.is_uncertain() => progress.ledger.edit(account, fingerprint, |record| {
+                record.open_adds.pop();
+                record.open_add(now);
+            }),
+            Some(_) => self.close(&mut progress.ledger),
+            None => progress.ledger = self.ledger_before.clone(),
+        }
+        match self.holder(reads) {
+            // Someone was quicker, and the next step adopts the key.
+            Ok(Holder::ThisAccount) => return,
+            Ok(Holder::KeyToReplace) => problem = kept_by_gitlab(),
+            Ok(Holder::Unknown) => {}
+            Err(obstacle) => return self.fail(progress, obstacle),
+        }
+
+        let replacing_since =
+            progress.ledger.in_replacement(fingerprint).and_then(|old| Some(old.rollback.as_ref()?.since));
+        let is_refusal = match failure {
+            Failure::Taken | Failure::NothingCreated | Failure::Rejected | Failure::UserNotFound => true,
+            Failure::Forbidden => *write == Write::Add,
+            Failure::Crashed if *write == Write::Add => {
+                replacing_since.is_some_and(|since| after(since, PATIENCE_WITH_500) <= now)
+            }
+            _ => false,
+        };
+        if is_refusal && *write == Write::Restore {
+            self.give_up_restoring(progress, &problem);
+        } else if is_refusal && replacing_since.is_some() {
+            if problem.reason.is_transient() {
+                problem.reason = Reason::Rejected;
+            }
+            self.remember_refusal(&mut progress.ledger, &problem);
+        } else if let (true, Some(earlier), Some(desired)) =
+            (is_refusal, &progress.ledger.refused_change, self.intent.desired())
+            && earlier.digest == desired.change_digest()
+        {
+            problem.message = earlier.message.clone();
+        }
+        if failure.is_uncertain() {
+            progress.observed.forget_key(account, fingerprint);
+            if !is_refusal {
+                progress.observed.insert_key(Query::current(account, fingerprint, None), Err(problem.clone()));
+            }
+        }
+        self.fail(progress, problem);
+    }
+
+    /// Takes the add off the record, since it is known not to have happened.
+    fn close(&self, ledger: &mut Ledger) {
+        let Add { account, fingerprint, .. } = self.add;
+        ledger.edit(account, fingerprint, |record| _ = record.open_adds.pop());
+        let own = ledger.find(account, fingerprint);
+        if own.is_some_and(|own| own.key_id.is_none() && own.open_adds.is_empty() && own.rollback.is_none()) {
+            ledger.forget(account, fingerprint);
+        }
+    }
+
+    fn remember_refusal(&self, ledger: &mut Ledger, problem: &Problem) {
+        if let Some(desired) = self.intent.desired() {
+            let message = format!(
+                "{} This change is not tried again until the spec or the annotation {RECONCILE_ANNOTATION} changes.",
+                problem.message
+            );
+            let (digest, message) = (desired.change_digest(), one_line(&message, MAX_MESSAGE));
+            ledger.refused_change = Some(Box::new(RefusedChange { digest, reason: problem.reason, message }));
+        }
+    }
+
+    fn give_up_restoring(&self, progress: &mut Progress, problem: &Problem) {
+        let (Add { account, fingerprint, .. }, ledger) = (self.add, &mut progress.ledger);
+        ledger.edit(account, fingerprint, |record| (record.key_id, record.rollback) = (None, None));
+        if ledger.find(account, fingerprint).is_some_and(|record| record.open_adds.is_empty()) {
+            ledger.forget(account, fingerprint);
+        }
+        let loss = format!(
+            "The key is no longer in GitLab: its replacement was refused, and so was putting it back. {}",
+            problem.message
+        );
+        if let Some(refused) = &mut ledger.refused_change {
+            refused.message = one_line(&loss, MAX_MESSAGE);
+            progress.observed.restate_failures(Write::Add, &Problem::new(refused.reason, &refused.message));
+        }
+        progress.events.push(KeyChange::Lost.event(account, fingerprint));
+    }
+}
+
+fn kept_by_gitlab() -> Problem {
+    let message =
+        "GitLab accepted the removal but kept the key, as it does with keys from LDAP. Remove it at its source.";
+    Problem::new(Reason::DeleteFailed, message)
+}

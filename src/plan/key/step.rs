@@ -1,0 +1,120 @@
+//! What the planner can ask the controller to do.
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+
+use super::{Consistency, Freshness};
+use crate::api::{Account, KeyRecord, Ledger, Problem};
+use crate::keys::{Draft, RegisteredKey, RemovalMethod};
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Step {
+    Read(Query),
+    /// Find the other resources that hold or want this fingerprint.
+    ReadPeers {
+        fingerprint: String,
+        consistency: Consistency,
+    },
+    /// Go on with this ledger. It would do no harm to lose it in a crash.
+    Note(Ledger),
+    /// Store this ledger before anything else.
+    Save(Ledger),
+    Add(Box<Add>),
+    Remove(Removal),
+    /// Take a key off the record, and leave it in GitLab with nobody to manage it.
+    Abandon(Box<KeyRecord>),
+    Done(Outcome),
+}
+
+/// The question whether an account holds a fingerprint.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Query {
+    pub account: Account,
+    pub fingerprint: String,
+    /// With [`Freshness::Current`], the key is absent only once a get by this id says so.
+    pub key_id: Option<i64>,
+    pub freshness: Freshness,
+}
+
+impl Query {
+    pub fn current(account: &Account, fingerprint: &str, key_id: Option<i64>) -> Self {
+        Self { account: account.clone(), fingerprint: fingerprint.into(), key_id, freshness: Freshness::Current }
+    }
+
+    pub(super) fn is_for(&self, account: &Account, fingerprint: &str) -> bool {
+        self.fingerprint == fingerprint && self.account.is(account)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Add {
+    /// The ledger with this key on it, to be stored before the add is sent.
+    pub write_ahead: Ledger,
+    /// GitLab allows a fingerprint once, so this key must go first.
+    pub replaces: Option<Removal>,
+    pub account: Account,
+    pub fingerprint: String,
+    pub draft: Draft,
+    /// [`Write::Add`] or [`Write::Restore`].
+    pub write: Write,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Removal {
+    pub account: Account,
+    pub fingerprint: String,
+    pub key_id: i64,
+    pub method: RemovalMethod,
+}
+
+impl Removal {
+    /// The read that tells whether the key has really gone.
+    pub fn read_back(&self) -> Query {
+        Query::current(&self.account, &self.fingerprint, Some(self.key_id))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Write {
+    Add,
+    /// An add that puts back the key which a failed replacement removed.
+    Restore,
+    Remove,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Outcome {
+    /// The desired key, if it is in place and ours.
+    pub placed: Option<Arc<RegisteredKey>>,
+    pub problem: Option<Problem>,
+    /// The generated key is gone from GitLab. It may have been revoked as compromised, so it is not added again.
+    pub needs_new_pair: bool,
+    /// When there will be more to do.
+    pub requeue_at: Option<Timestamp>,
+}
+
+impl From<Problem> for Outcome {
+    fn from(problem: Problem) -> Self {
+        Self { problem: Some(problem), ..Self::default() }
+    }
+}
+
+/// Returns early from planning, so that `?` can be used: with a step to take first, or with the reason
+/// why planning cannot go on.
+pub(super) enum Stop {
+    Step(Box<Step>),
+    Problem(Problem),
+}
+
+impl From<Step> for Stop {
+    fn from(step: Step) -> Self {
+        Self::Step(Box::new(step))
+    }
+}
+
+impl From<Problem> for Stop {
+    fn from(problem: Problem) -> Self {
+        Self::Problem(problem)
+    }
+}

@@ -1,0 +1,187 @@
+//! The first thing that the planner does, for each kind of situation.
+
+use std::sync::Arc;
+
+use super::peers::Peer;
+use super::*;
+use crate::api::{DeletionPolicy, DriftPolicy, KeyRecord, Ledger, Reason, RecordState, RefusedChange, Rollback};
+use crate::keys::{RegisteredKey, RemovalMethod};
+use crate::plan::fixtures::{NOW, ago, desired};
+
+/// A resource that wants key A on user 1, in a world that each case then changes.
+struct Case {
+    desired: Desired,
+    deletion: Option<DeletionPolicy>,
+    ledger: Ledger,
+    held: Vec<(i64, RegisteredKey)>,
+    peers: Peers,
+}
+
+impl Case {
+    fn held(&mut self, user: i64, fingerprint: &str, id: i64) -> &mut RegisteredKey {
+        let key = RegisteredKey {
+            id,
+            key: desired(user, fingerprint).key,
+            title: Some("title".into()),
+            ..RegisteredKey::default()
+        };
+        &mut self.held.push_mut((user, key)).1
+    }
+
+    fn recorded(&mut self, user: i64, fingerprint: &str, id: i64) -> &mut KeyRecord {
+        let was = desired(user, fingerprint);
+        self.ledger.keys.push_mut(KeyRecord {
+            key_id: Some(id),
+            spec_digest: Some(was.spec_digest()),
+            ..was.record(fingerprint)
+        })
+    }
+
+    fn placed(&mut self, user: i64, fingerprint: &str, id: i64) -> &mut Self {
+        self.held(user, fingerprint, id);
+        self.recorded(user, fingerprint, id);
+        self
+    }
+
+    fn peer(&mut self, state: RecordState, is_senior: bool) {
+        let records = vec![KeyRecord { state, ..desired(1, "A").record("A") }];
+        self.peers.holders.push(Peer { description: String::new(), is_senior, records });
+    }
+
+    fn refused(&mut self) {
+        let refused =
+            RefusedChange { digest: self.desired.change_digest(), reason: Reason::Rejected, message: String::new() };
+        self.ledger.refused_change = Some(Box::new(refused));
+    }
+
+    fn first_effect(mut self) -> String {
+        let goal = match self.deletion {
+            Some(policy) => Goal::Release(Box::new(Deletion {
+                policy,
+                connection_account: None,
+                current_fingerprint: Some("A".into()),
+            })),
+            None => Goal::Place(Box::new(self.desired)),
+        };
+        let (intent, mut observed) = (goal.into(), Observed::default());
+        loop {
+            match next_step(&intent, &self.ledger, &observed, NOW) {
+                Step::Read(query) => {
+                    let is_it = |(user, key): &&(i64, RegisteredKey)| {
+                        query.account.user_id == Some(*user) && key.key.fingerprint == query.fingerprint
+                    };
+                    let key = self.held.iter().find(is_it).map(|(_, key)| Arc::new(key.clone()));
+                    observed.insert_key(query, Ok(key));
+                }
+                Step::ReadPeers { fingerprint, consistency } => {
+                    observed.insert_peers(fingerprint, consistency, self.peers.clone())
+                }
+                Step::Note(ledger) | Step::Save(ledger) => self.ledger = ledger,
+                Step::Add(add) => {
+                    assert!(
+                        add.write_ahead.find(&add.account, &add.fingerprint).is_some(),
+                        "an add must be on record first"
+                    );
+                    let instead = add.replaces.map(|old| format!(" instead of {}", old.key_id)).unwrap_or_default();
+                    return format!("{:?} {}{instead}", add.write, add.fingerprint);
+                }
+                Step::Remove(removal) => {
+                    return format!(
+                        "{} {}",
+                        if removal.method == RemovalMethod::Revoke { "Revoke" } else { "Remove" },
+                        removal.key_id
+                    );
+                }
+                Step::Abandon(record) => return format!("Abandon {}", record.fingerprint),
+                Step::Done(Outcome { problem: Some(problem), .. }) => return problem.reason.to_string(),
+                Step::Done(Outcome { needs_new_pair: true, .. }) => return "new pair".into(),
+                Step::Done(Outcome { requeue_at: Some(_), .. }) => return "wait".into(),
+                Step::Done(_) => return format!("done, {} on record", self.ledger.keys.len()),
+            }
+        }
+    }
+}
+
+/// A sentence, the change to the world, and the first effect.
+type Row = (&'static str, fn(&mut Case), &'static str);
+
+fn check(deletion: Option<DeletionPolicy>, rows: &[Row]) {
+    for (sentence, arrange, expected) in rows {
+        let mut case = Case {
+            desired: desired(1, "A"),
+            deletion,
+            ledger: Ledger::default(),
+            held: Vec::new(),
+            peers: Peers::default(),
+        };
+        arrange(&mut case);
+        assert_eq!(case.first_effect(), *expected, "{sentence}");
+    }
+}
+
+#[test]
+#[rustfmt::skip]
+fn placing() {
+    check(None, &[
+        ("a new key is added", |_| (), "Add A"),
+        ("a key that is there is adopted", |c| _ = c.held(1, "A", 7), "done, 1 on record"),
+        ("other keys are left alone", |c| _ = c.placed(1, "A", 7).held(1, "B", 8), "done, 1 on record"),
+        ("any title will do if none is declared", |c| { c.held(1, "A", 7); c.desired.title = None }, "done, 1 on record"),
+        ("new material comes first", |c| _ = c.placed(1, "B", 7), "Add A"),
+        ("and then the old goes", |c| _ = c.placed(1, "B", 7).placed(1, "A", 8), "Remove 7"),
+        ("a staged key removes nothing", |c| c.placed(1, "B", 7).placed(1, "A", 8).desired.provenance = Provenance::Staged, "done, 2 on record"),
+        ("a new title replaces", |c| c.placed(1, "A", 7).desired.title = Some("new".into()), "Add A instead of 7"),
+        ("a new user replaces", |c| _ = c.placed(2, "A", 7), "Add A instead of 7"),
+        ("a past expiry removes nothing", |c| c.placed(1, "A", 7).desired.expires_at = Some(ago(1)), "Expired"),
+        ("a name that means someone else", |c| c.recorded(2, "A", 7).account_digest = "name of 1".into(), "UserChanged"),
+        ("a refused change is not tried again", |c| { c.placed(1, "A", 7).desired.title = Some("new".into()); c.refused() }, "Rejected"),
+        ("an interrupted replacement goes on", |c| c.recorded(1, "A", 7).rollback = Some(Box::<Rollback>::default()), "Add A"),
+        ("or is undone if refused", |c| { c.recorded(1, "A", 7).rollback = Some(Box::default()); c.refused() }, "Restore A"),
+    ]);
+}
+
+#[test]
+#[rustfmt::skip]
+fn drift() {
+    check(None, &[
+        ("a missing key is added again", |c| _ = c.recorded(1, "A", 7), "Add A"),
+        ("or reported", |c| { c.recorded(1, "A", 7); c.desired.drift = DriftPolicy::Report }, "Drifted"),
+        ("an edit is no drift", |c| { c.placed(1, "A", 7).desired.title = Some("new".into()); c.desired.drift = DriftPolicy::Report }, "Add A instead of 7"),
+        ("a generated key is not added again", |c| { c.recorded(1, "A", 7); c.desired.provenance = Provenance::Issued }, "new pair"),
+        ("not even after a restore", |c| c.desired.provenance = Provenance::Issued, "new pair"),
+        ("three repairs in an hour are enough", |c| { c.recorded(1, "A", 7); c.ledger.repairs = vec![ago(3599); 3] }, "Drifted"),
+        ("older ones do not count", |c| { c.recorded(1, "A", 7); c.ledger.repairs = vec![ago(3600); 3] }, "Add A"),
+    ]);
+}
+
+#[test]
+#[rustfmt::skip]
+fn rivals() {
+    check(None, &[
+        ("whoever manages the key keeps it", |c| c.peer(RecordState::Managed, false), "Conflict"),
+        ("of two managers the junior yields", |c| c.placed(1, "A", 7).peer(RecordState::Managed, true), "Conflict"),
+        ("and the senior does not", |c| c.placed(1, "A", 7).peer(RecordState::Managed, false), "done, 1 on record"),
+        ("one that is leaving is no rival", |c| { c.held(1, "A", 7); c.peer(RecordState::Removing, true) }, "done, 1 on record"),
+    ]);
+}
+
+#[test]
+#[rustfmt::skip]
+fn deleting() {
+    check(Some(DeletionPolicy::Delete), &[
+        ("the key is removed", |c| _ = c.placed(1, "A", 7), "Remove 7"),
+        ("already gone is success", |c| _ = c.recorded(1, "A", 7), "done, 0 on record"),
+        ("never by id alone", |c| { c.recorded(1, "A", 7); c.held(1, "B", 7); }, "done, 0 on record"),
+        ("but under whatever id it has", |c| { c.recorded(1, "A", 7); c.held(1, "A", 9); }, "Remove 9"),
+        ("an unanswered add may yet land", |c| c.recorded(1, "A", 7).open_adds = vec![ago(14)], "wait"),
+        ("though not for ever", |c| c.recorded(1, "A", 7).open_adds = vec![ago(15)], "done, 0 on record"),
+        ("a standby inherits", |c| c.placed(1, "A", 7).peer(RecordState::Standby, false), "done, 0 on record"),
+        ("one that is leaving too does not", |c| c.placed(1, "A", 7).peer(RecordState::Removing, false), "Remove 7"),
+        ("a possible heir gets its turn", |c| c.placed(1, "A", 7).peers.undecided = true, "wait"),
+    ]);
+    check(Some(DeletionPolicy::Orphan), &[("the key stays", |c| _ = c.placed(1, "A", 7), "Abandon A")]);
+    check(Some(DeletionPolicy::Revoke), &[
+        ("the present key is revoked", |c| _ = c.placed(1, "A", 7), "Revoke 7"),
+        ("a retired one is not", |c| _ = c.placed(1, "B", 6).placed(1, "A", 7), "Remove 6"),
+    ]);
+}

@@ -1,0 +1,35 @@
+//! What becomes of a resource's Secrets when it is deleted, or stops generating its key.
+
+use k8s_openapi::api::core::v1::Secret;
+use kube::ResourceExt;
+
+use super::SecretWrite;
+use super::ownership::is_owned_by;
+use super::step::Purpose;
+use crate::api::DeletionPolicy;
+use crate::api::declaration::Source;
+use crate::api::names::{GENERATED_FOR_ANNOTATION, GENERATED_LABEL, KEY_STATE_ANNOTATION, ORPHANED_ANNOTATION};
+use crate::api::view::KeyResource;
+
+/// One write for each of `found` that is the resource's own.
+pub fn writes(resource: &KeyResource, found: Vec<Secret>) -> Vec<SecretWrite> {
+    found.into_iter().filter(|secret| is_owned_by(resource, secret)).map(|secret| write(resource, secret)).collect()
+}
+
+fn write(resource: &KeyResource, mut secret: Secret) -> SecretWrite {
+    let declaration = &resource.declaration;
+    let purpose = if resource.meta.deleted.is_some() && declaration.deletion == DeletionPolicy::Orphan {
+        // A later resource of the same name then reuses it only by naming it, and otherwise leaves it alone.
+        secret.annotations_mut().insert(ORPHANED_ANNOTATION.into(), "true".into());
+        Purpose::Orphan
+    } else if matches!(&declaration.source, Source::Secret(entry) if entry.name == secret.name_any()) {
+        secret.labels_mut().remove(GENERATED_LABEL);
+        secret
+            .annotations_mut()
+            .retain(|name, _| ![GENERATED_FOR_ANNOTATION, KEY_STATE_ANNOTATION].contains(&name.as_str()));
+        Purpose::Disown
+    } else {
+        Purpose::Discard
+    };
+    SecretWrite { secret, purpose }
+}

@@ -1,0 +1,65 @@
+//! Lays a key out in a Secret.
+
+use std::collections::BTreeMap;
+
+use k8s_openapi::{ByteString, api::core::v1::Secret};
+use kube::ResourceExt;
+use kube::api::ObjectMeta;
+use secrecy::ExposeSecret;
+
+use super::state::{KeyState, Owned, StoredKey};
+use crate::api::names::{GENERATED_FOR_ANNOTATION, GENERATED_LABEL, KEY_STATE_ANNOTATION, ORPHANED_ANNOTATION};
+use crate::api::view::KeyId;
+use crate::api::{SecretLayout, SecretTemplate};
+
+pub const STAGING_LAYOUT: SecretLayout = SecretLayout::opaque("key", None);
+
+pub fn blank(name: &str) -> Secret {
+    Secret { metadata: ObjectMeta { name: Some(name.into()), ..ObjectMeta::default() }, ..Secret::default() }
+}
+
+/// What is needed to create `secret` again once it has been deleted.
+pub fn for_recreation(secret: Secret) -> Secret {
+    let ObjectMeta { name, labels, annotations, .. } = secret.metadata;
+    Secret { metadata: ObjectMeta { name, labels, annotations, ..ObjectMeta::default() }, ..secret }
+}
+
+/// `secret` with our parts replaced, and everyone else's left alone.
+pub fn render(
+    id: &KeyId,
+    mut secret: Secret,
+    key: &StoredKey,
+    layout: SecretLayout,
+    template: &SecretTemplate,
+) -> Secret {
+    let old = KeyState::of(&secret).owned;
+    let mut labels: BTreeMap<String, String> =
+        layout.label.map(|(key, value)| (key.into(), value.into())).into_iter().collect();
+    labels.extend(template.labels.clone());
+    let public = format!("{}\n", key.pair.public.text.trim_end());
+    // The private entry comes first, which is how it is found again.
+    let entries: Vec<(&str, &str)> = [(layout.private_entry, key.pair.private.expose_secret())]
+        .into_iter()
+        .chain(layout.public_entry.map(|entry| (entry, public.as_str())))
+        .chain(template.string_data.iter().map(|(entry, text)| (entry.as_str(), text.as_str())))
+        .collect();
+    let owned = Owned {
+        secret: secret.name_any(),
+        labels: labels.keys().cloned().collect(),
+        annotations: template.annotations.keys().cloned().collect(),
+        entries: entries.iter().map(|(entry, _)| (*entry).into()).collect(),
+    };
+    let state = serde_json::to_string(&KeyState { owned, ..key.state.clone() }).unwrap_or_default();
+
+    secret.labels_mut().retain(|label, _| !old.labels.contains(label));
+    secret.labels_mut().extend(labels.into_iter().chain([(GENERATED_LABEL.into(), "true".into())]));
+    let annotations = secret.annotations_mut();
+    annotations.retain(|annotation, _| !old.annotations.contains(annotation) && annotation != ORPHANED_ANNOTATION);
+    annotations.extend(template.annotations.clone());
+    annotations.extend([(GENERATED_FOR_ANNOTATION.into(), id.as_owner()), (KEY_STATE_ANNOTATION.into(), state)]);
+    let data = secret.data.get_or_insert_default();
+    data.retain(|entry, _| !old.entries.contains(entry));
+    data.extend(entries.into_iter().map(|(entry, text)| (entry.into(), ByteString(text.into()))));
+    secret.type_ = Some(layout.secret_type.into());
+    secret
+}

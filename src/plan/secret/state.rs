@@ -1,0 +1,139 @@
+//! What a Secret stores about its generated key. When the key is due is worked out from this, never from memory.
+
+use jiff::Timestamp;
+use k8s_openapi::api::core::v1::Secret;
+use kube::ResourceExt;
+use serde::{Deserialize, Serialize};
+
+use crate::api::declaration::Generation;
+use crate::api::names::KEY_STATE_ANNOTATION;
+use crate::api::time::{after, before};
+use crate::keys::KeyPair;
+use crate::plan::key::Overlap;
+
+#[derive(Clone, Debug)]
+pub struct StoredKey {
+    pub pair: KeyPair,
+    pub state: KeyState,
+}
+
+impl StoredKey {
+    pub fn fingerprint(&self) -> &str {
+        &self.pair.public.fingerprint
+    }
+}
+
+/// Stored as JSON in an annotation of the Secret, so that it survives a restore without status.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct KeyState {
+    /// The algorithm and, for GPG, the user id.
+    pub recipe: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub duration_seconds: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub expires_at: Option<Timestamp>,
+    /// The request for rotation that this key answers.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rotation_request: Option<String>,
+    /// Earlier keys that may still be in GitLab.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub retiring: Vec<Retiring>,
+    /// What we put into the Secret, so that we later take out only that.
+    pub owned: Owned,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Retiring {
+    pub fingerprint: String,
+    /// When the key left the Secret.
+    pub since: Timestamp,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Owned {
+    /// The Secret's name. Someone's copy under another name has all our marks, and is not ours.
+    pub secret: String,
+    pub labels: Vec<String>,
+    pub annotations: Vec<String>,
+    pub entries: Vec<String>,
+}
+
+impl KeyState {
+    pub fn new(generation: &Generation, expires_at: Option<Timestamp>) -> Self {
+        let duration_seconds = generation.duration.map(|duration| duration.as_secs());
+        Self { recipe: generation.recipe.label(), duration_seconds, expires_at, ..Self::default() }
+    }
+
+    pub fn of(secret: &Secret) -> Self {
+        let text = secret.annotations().get(KEY_STATE_ANNOTATION);
+        text.and_then(|text| serde_json::from_str(text).ok()).unwrap_or_default()
+    }
+
+    pub fn renewal_time(&self, generation: &Generation) -> Option<Timestamp> {
+        self.expires_at.map(|expiry| before(expiry, generation.renew_before))
+    }
+
+    /// Whether the key is of the kind that the spec asks for.
+    pub fn fits(&self, generation: &Generation) -> bool {
+        self.recipe == generation.recipe.label() && self.duration_seconds == generation.duration.map(|d| d.as_secs())
+    }
+
+    pub fn is_due(&self, generation: &Generation, now: Timestamp) -> bool {
+        !self.fits(generation) || self.renewal_time(generation).is_some_and(|time| time <= now)
+    }
+
+    pub fn has_unanswered(&self, request: Option<&str>) -> bool {
+        request.is_some() && request != self.rotation_request.as_deref()
+    }
+
+    /// The earlier keys, each with the end of its overlap.
+    pub fn overlaps(&self, generation: &Generation) -> Vec<Overlap> {
+        self.retiring
+            .iter()
+            .map(|key| Overlap { fingerprint: key.fingerprint.clone(), until: after(key.since, generation.overlap) })
+            .collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::api::declaration::Declaration;
+    use crate::keys::Kind;
+    use serde_json::{Value, json};
+
+    /// As a released operator stores it.
+    const STORED: &str = r#"{"recipe":"ed25519","durationSeconds":7776000,"expiresAt":"2027-04-01T00:00:00Z",
+        "rotationRequest":"a","retiring":[{"fingerprint":"old","since":"2027-01-01T00:00:00Z"}],
+        "owned":{"secret":"s","labels":[],"annotations":[],"entries":["identity"]}}"#;
+
+    fn generation(mut fields: Value) -> Generation {
+        fields["secretName"] = json!("s");
+        Declaration::read(Kind::Ssh, &json!({"generate": fields})).generation().unwrap().clone()
+    }
+
+    #[test]
+    fn a_key_is_due_by_time_or_by_an_edit_that_changes_it() {
+        let state: KeyState = serde_json::from_str(STORED).unwrap();
+        for (fields, now, is_due) in [
+            (json!({"duration": "90d"}), "2027-03-01T23:59:59Z", false),
+            (json!({"duration": "90d"}), "2027-03-02T00:00:00Z", true),
+            (json!({"duration": "2160h", "renewBefore": "1d", "format": "Flux"}), "2027-03-30T00:00:00Z", false),
+            (json!({"duration": "90d", "algorithm": "rsa"}), "2027-01-02T00:00:00Z", true),
+            (json!({}), "2027-01-02T00:00:00Z", true),
+        ] {
+            assert_eq!(state.is_due(&generation(fields.clone()), now.parse().unwrap()), is_due, "{fields} {now}");
+        }
+        assert_eq!([None, Some("a"), Some("b")].map(|request| state.has_unanswered(request)), [false, false, true]);
+    }
+
+    #[test]
+    fn the_default_overlap_ends_before_the_old_key_does() {
+        let state: KeyState = serde_json::from_str(STORED).unwrap();
+        let end = |fields| state.overlaps(&generation(fields))[0].until.to_string();
+        assert_eq!(end(json!({"duration": "90d"})), "2027-01-01T01:00:00Z");
+        assert_eq!(end(json!({"duration": "30s"})), "2027-01-01T00:00:10Z");
+    }
+}

@@ -1,0 +1,258 @@
+//! The steps that the planner takes for a generated key, for each kind of situation.
+
+use std::sync::{Arc, LazyLock};
+
+use k8s_openapi::api::core::v1::Secret;
+use kube::ResourceExt;
+use serde_json::{Value, json};
+
+use super::render::{STAGING_LAYOUT, blank, render};
+use super::state::{Retiring, StoredKey};
+use super::step::Role;
+use super::*;
+use crate::api::declaration::Declaration;
+use crate::api::names::{GENERATED_FOR_ANNOTATION, ORPHANED_ANNOTATION};
+use crate::api::time::after;
+use crate::api::view::KeyResource;
+use crate::api::{Problem, Reason, SecretTemplate};
+use crate::keys::{KeyPair, Kind, NewKey, Recipe};
+use crate::plan::fixtures::{NOW, ago, desired, resource};
+use crate::plan::key::{Outcome, Progress};
+
+const DAY: i64 = 86_400;
+const OLD: usize = 0;
+const NEW: usize = 1;
+static PAIRS: LazyLock<[KeyPair; 2]> =
+    LazyLock::new(|| [OLD, NEW].map(|_| Recipe::SshEd25519.make(None).unwrap().pair));
+
+/// A resource whose Secret `bot` holds the key `OLD`, a day old and in GitLab.
+struct Case {
+    resource: KeyResource,
+    secrets: Vec<Secret>,
+    /// How syncing each key with GitLab ends.
+    current: Outcome,
+    next: Outcome,
+    is_key_slow: bool,
+    is_namespace_terminating: bool,
+}
+
+fn spec(mut generate: Value) -> Value {
+    let fields = generate.as_object_mut().unwrap();
+    fields.entry("secretName").or_insert("bot".into());
+    fields.entry("duration").or_insert("90d".into());
+    json!({"generate": generate})
+}
+
+impl Case {
+    fn new() -> Self {
+        let placed = Outcome { placed: Some(Arc::default()), ..Outcome::default() };
+        let mut case = Self {
+            resource: resource(spec(json!({}))),
+            secrets: Vec::new(),
+            current: placed.clone(),
+            next: placed,
+            is_key_slow: false,
+            is_namespace_terminating: false,
+        };
+        case.resource.status.public_key = Some(PAIRS[OLD].public.text.clone());
+        case.on_record(OLD).holds(OLD, 1);
+        case
+    }
+
+    fn key(&self, pair: usize, days_old: i64) -> StoredKey {
+        let generation = self.resource.declaration.generation().unwrap();
+        StoredKey { pair: PAIRS[pair].clone(), state: KeyState::new(generation, Some(ago((days_old - 90) * DAY))) }
+    }
+
+    fn holds(&mut self, pair: usize, days_old: i64) -> &mut Self {
+        self.holds_key(&self.key(pair, days_old))
+    }
+
+    fn holds_key(&mut self, key: &StoredKey) -> &mut Self {
+        let spec = self.resource.declaration.generation().unwrap();
+        self.secrets.retain(|secret| secret.name_any() != spec.secret_name);
+        self.secrets.push(render(&self.resource.id, blank(&spec.secret_name), key, spec.layout, &spec.template));
+        self
+    }
+
+    fn staged(&mut self, pair: usize, days_old: i64) -> &mut Self {
+        let (id, key) = (&self.resource.id, self.key(pair, days_old));
+        self.secrets.push(render(id, blank(&staging_name(id)), &key, STAGING_LAYOUT, &SecretTemplate::default()));
+        self
+    }
+
+    fn on_record(&mut self, pair: usize) -> &mut Self {
+        let fingerprint = &PAIRS[pair].public.fingerprint;
+        self.resource.status.ledger.keys.push_mut(desired(1, fingerprint).record(fingerprint)).key_id = Some(7);
+        self
+    }
+
+    fn edit(&mut self, generate: Value) -> &mut Self {
+        self.resource.declaration = Declaration::read(Kind::Ssh, &spec(generate));
+        self
+    }
+
+    fn lost(&mut self) -> &mut Self {
+        self.secrets.clear();
+        self
+    }
+
+    fn is_new(&mut self) -> &mut Self {
+        self.resource.status = Default::default();
+        self.lost()
+    }
+
+    /// Every write and every sync, and then how it ends.
+    fn steps(mut self) -> String {
+        let (resource, account) = (&self.resource, &desired(1, "").account);
+        let generation = resource.declaration.generation().unwrap();
+        let mut secrets = match Secrets::sort(resource, generation, self.secrets.clone()) {
+            Ok(secrets) => SecretProgress::new(Kind::Ssh, generation, secrets),
+            Err(problem) => return problem.reason.to_string(),
+        };
+        let (mut progress, mut steps) = (Progress::new(resource, NOW), Vec::new());
+        let is_namespace_terminating = self.is_namespace_terminating;
+        loop {
+            assert!(steps.len() < 20, "{steps:?}");
+            let (ledger, started, now) = (&progress.ledger, NOW, NOW);
+            match next_step(&Facts {
+                resource,
+                account,
+                ledger,
+                progress: &secrets,
+                is_namespace_terminating,
+                started,
+                now,
+            }) {
+                Step::MakeKey if self.is_key_slow => secrets.order = KeyOrder::Pending,
+                Step::MakeKey => {
+                    let expires_at = generation.duration.map(|duration| after(NOW, duration));
+                    secrets.order = KeyOrder::Made(Box::new(NewKey { pair: PAIRS[NEW].clone(), expires_at }));
+                }
+                Step::Write(write) => {
+                    steps.push(format!("{:?}", write.purpose));
+                    let stored = (write.action() == Action::Store).then(|| write.secret.clone());
+                    secrets.after_write(&mut progress, &write, stored);
+                }
+                Step::Note(ledger) => {
+                    steps.push(format!("record {}", ledger.keys.len()));
+                    progress.ledger = ledger;
+                }
+                Step::Sync(Role::Next, _) => {
+                    steps.push("add next".into());
+                    secrets.after_sync(Role::Next, self.next.clone());
+                }
+                Step::Sync(Role::Current, intent) => {
+                    steps.push(if intent.overlaps.is_empty() { "check" } else { "check with overlap" }.into());
+                    secrets.after_sync(Role::Current, std::mem::replace(&mut self.current, self.next.clone()));
+                }
+                Step::Done(outcome) => {
+                    steps.extend(outcome.problem.map(|problem| problem.reason.to_string()));
+                    return steps.join(", ");
+                }
+            }
+        }
+    }
+}
+
+fn failure(reason: Reason) -> Outcome {
+    Problem::new(reason, "").into()
+}
+
+fn removed() -> Outcome {
+    Outcome { needs_new_pair: true, ..Outcome::default() }
+}
+
+/// A sentence, the change to the case, and the steps.
+type Row = (&'static str, fn(&mut Case), &'static str);
+
+fn check(rows: &[Row]) {
+    for (sentence, arrange, expected) in rows {
+        let mut case = Case::new();
+        arrange(&mut case);
+        assert_eq!(case.steps(), *expected, "{sentence}");
+    }
+}
+
+const ROTATION: &str = "Stage(Due), add next, Publish, DropStaging, check with overlap";
+
+#[test]
+#[rustfmt::skip]
+fn rotating() {
+    check(&[
+        ("a key that is not due is only checked", |_| (), "check"),
+        ("the first key is in GitLab before it is published", |c| _ = c.is_new(), "Stage(First), add next, Publish, DropStaging, check"),
+        ("a key is due by time", |c| _ = c.holds(OLD, 60), ROTATION),
+        ("by request", |c| c.resource.meta.requests.rotate = Some("now".into()), ROTATION),
+        ("or by an edit", |c| _ = c.edit(json!({"duration": "91d"})), ROTATION),
+        ("with no overlap the old key goes at once", |c| _ = c.holds(OLD, 60).edit(json!({"overlap": "0s"})), "Stage(Due), add next, Publish, DropStaging, check"),
+        ("a staged key is taken up after a crash", |c| _ = c.holds(OLD, 60).staged(NEW, 0), "add next, Publish, DropStaging, check with overlap"),
+        ("unless it is due itself", |c| _ = c.staged(NEW, 60), "DropStaging, check"),
+        ("or was already published", |c| _ = c.staged(OLD, 1), "DropStaging, check"),
+        ("a refused key is not published", |c| c.holds(OLD, 60).next = failure(Reason::Rejected), "Stage(Due), add next, check, Rejected"),
+        ("nor one that may not have arrived", |c| c.holds(OLD, 60).next = failure(Reason::GitLabUnavailable), "Stage(Due), add next, GitLabUnavailable"),
+        ("nor one that someone removed", |c| c.staged(NEW, 0).next = removed(), "add next, DropRemovedKey, Progressing"),
+        ("the old key serves while an RSA key is made", |c| c.holds(OLD, 60).is_key_slow = true, "check"),
+        ("a first one is waited for", |c| c.is_new().is_key_slow = true, "Progressing"),
+        ("no key is made in a dying namespace", |c| c.lost().is_namespace_terminating = true, "Progressing"),
+    ]);
+}
+
+#[test]
+#[rustfmt::skip]
+fn repairing() {
+    check(&[
+        ("a removed key gets a new pair", |c| c.current = removed(), "check, Stage(RemovedFromGitLab), add next, Publish, DropStaging, check with overlap"),
+        ("so does a lost Secret", |c| _ = c.lost(), "Stage(SecretLost), add next, Publish, DropStaging, check"),
+        ("three times an hour", |c| c.lost().resource.status.ledger.repairs = vec![ago(60); 3], "Drifted"),
+        ("after a restore the Secret tells what is retiring", |c| {
+            let mut key = c.key(OLD, 1);
+            key.state.retiring.push(Retiring { fingerprint: "earlier".into(), since: NOW });
+            c.is_new().holds_key(&key);
+        }, "record 1, check with overlap"),
+    ]);
+}
+
+#[test]
+#[rustfmt::skip]
+fn reformatting() {
+    check(&[
+        ("a new template keeps the key", |c| _ = c.edit(json!({"secretTemplate": {"labels": {"a": "b"}}})), "check, Reformat"),
+        ("so does a new name", |c| _ = c.edit(json!({"secretName": "new"})), "check, Reformat, DeleteFormer"),
+        ("and a new type", |c| _ = c.edit(json!({"format": "Flux"})), "check, StageForTypeChange, DeleteForTypeChange, Reformat, DropStaging"),
+        ("which a crash does not undo", |c| _ = c.lost().staged(OLD, 1), "Reformat, DropStaging, check"),
+        ("even if the key is due by then", |c| _ = c.lost().staged(OLD, 60), "Reformat, DropStaging, Stage(Due), add next, Publish, DropStaging, check with overlap"),
+        ("a former Secret goes before its key", |c| _ = c.holds(OLD, 60).edit(json!({"secretName": "new"})), "Stage(Due), add next, Publish, DropStaging, DeleteFormer, check with overlap"),
+    ]);
+}
+
+#[test]
+#[rustfmt::skip]
+fn ownership() {
+    check(&[
+        ("a Secret without our mark", |c| c.secrets[0].annotations_mut().clear(), "SecretConflict"),
+        ("or with another's", |c| _ = c.secrets[0].annotations_mut().insert(GENERATED_FOR_ANNOTATION.into(), "UserSSHKey/other".into()), "SecretConflict"),
+        ("a copy under another name is left alone", |c| {
+            let mut copy = c.secrets[0].clone();
+            copy.metadata.name = Some("copy".into());
+            c.secrets.push(copy);
+        }, "check"),
+        ("an orphan is taken up by naming it", |c| _ = c.secrets[0].annotations_mut().insert(ORPHANED_ANNOTATION.into(), "true".into()), "check, Reformat"),
+    ]);
+}
+
+#[test]
+fn cleaning_up() {
+    let key_from = json!({"keyFrom": {"secretKeyRef": {"name": "bot", "key": "ssh-privatekey"}}});
+    for (spec, deleted, expected) in [
+        (json!({"key": "A"}), None, "Discard"),
+        (json!({"key": "A", "deletionPolicy": "Orphan"}), None, "Discard"),
+        (json!({"key": "A", "deletionPolicy": "Orphan"}), Some(NOW), "Orphan"),
+        (key_from, None, "Disown"),
+    ] {
+        let mut resource = resource(spec);
+        resource.meta.deleted = deleted;
+        let writes = cleanup::writes(&resource, [Case::new().secrets, vec![blank("theirs")]].concat());
+        assert_eq!(writes.iter().map(|write| format!("{:?}", write.purpose)).collect::<Vec<_>>(), [expected]);
+    }
+}

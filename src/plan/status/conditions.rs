@@ -1,0 +1,42 @@
+//! Conditions as kstatus reads them.
+
+use jiff::Timestamp;
+
+use crate::api::time::whole_seconds;
+use crate::api::{Condition, MAX_MESSAGE, Problem, Reason};
+use crate::keys::text::one_line;
+
+/// The conditions for a verdict: the message of success, or a problem. Times of transition carry over from `old`.
+pub fn conditions(
+    old: &[Condition],
+    generation: i64,
+    verdict: Result<&str, &Problem>,
+    now: Timestamp,
+) -> Vec<Condition> {
+    let (reason, message) =
+        verdict.map_or_else(|problem| (problem.reason, &*problem.message), |message| (Reason::Synced, message));
+    let condition = |type_: &str, status: &str| Condition {
+        type_: type_.into(),
+        status: status.into(),
+        reason: reason.to_string(),
+        message: one_line(message, MAX_MESSAGE),
+        last_transition_time: Condition::find(old, type_)
+            .filter(|old| old.status == status)
+            .map_or_else(|| whole_seconds(now), |old| old.last_transition_time),
+        observed_generation: Some(generation),
+    };
+    match verdict {
+        Ok(_) => vec![condition("Ready", "True")],
+        Err(problem) => vec![
+            condition("Ready", "False"),
+            condition(if problem.stalled { "Stalled" } else { "Reconciling" }, "True"),
+        ],
+    }
+}
+
+/// Whether `Ready` in `old` tells of something else than `problem`.
+pub fn is_news(old: &[Condition], problem: &Problem) -> bool {
+    Condition::find(old, "Ready").is_none_or(|ready| {
+        ready.reason != problem.reason.to_string() || ready.message != one_line(&problem.message, MAX_MESSAGE)
+    })
+}

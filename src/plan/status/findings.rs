@@ -1,0 +1,33 @@
+//! What a reconcile of a key resource has learned, as far as it got.
+
+use jiff::Timestamp;
+
+use crate::api::{Account, KeyRecord};
+use crate::keys::PublicKey;
+use crate::plan::key::Outcome;
+
+#[derive(Debug, Default)]
+pub struct Findings {
+    /// The key that the resource wants in use.
+    pub key: Option<PublicKey>,
+    /// The account that the spec means.
+    pub account: Option<Account>,
+    /// Absent while it is unknown, and then the values in status stay.
+    pub generated: Option<Generated>,
+    pub outcome: Outcome,
+}
+
+/// The fields of status that only a generated key has.
+#[derive(Clone, Debug, Default)]
+pub struct Generated {
+    pub public_key: Option<String>,
+    pub renewal_time: Option<Timestamp>,
+}
+
+impl Findings {
+    /// What has not been learned matches any record.
+    pub(super) fn is_about(&self, record: &KeyRecord) -> bool {
+        self.key.as_ref().is_none_or(|key| key.fingerprint == record.fingerprint)
+            && self.account.as_ref().is_none_or(|account| account.is(&record.account))
+    }
+}

@@ -1,0 +1,128 @@
+//! The conditions and events of a key resource.
+
+use jiff::Timestamp;
+
+use super::Findings;
+use super::conditions::{conditions, is_news};
+use super::fields::describe;
+use super::requeue::Priority;
+use crate::api::time::{EXPIRY_WARNING, after};
+use crate::api::view::KeyResource;
+use crate::api::{Account, Event, KeyRecord, KeyStatus, Problem, Reason};
+use crate::plan::key::Progress;
+
+pub struct Facts<'a> {
+    /// As the reconcile found it.
+    pub resource: &'a KeyResource,
+    pub progress: &'a Progress,
+    pub findings: &'a Findings,
+    pub priority: Priority,
+    pub now: Timestamp,
+}
+
+pub struct Report {
+    pub status: KeyStatus,
+    /// Why the reconcile fell short. The conditions leave it out if it says nothing about the key.
+    pub problem: Option<Problem>,
+    /// To be published once the status is stored, or each retry would repeat them.
+    pub events: Vec<Event>,
+}
+
+pub fn report(facts: &Facts) -> Report {
+    let Facts { resource, progress, findings, now, .. } = *facts;
+    let (mut status, mut events) = (describe(resource, progress, findings), Vec::new());
+    let waiting =
+        || Problem::new(Reason::Progressing, "Waiting to be sure that no key is left behind or still wanted.");
+    let problem = findings.outcome.problem.clone().or_else(|| findings.outcome.placed.is_none().then(waiting));
+
+    let verdict_stands = problem.as_ref().is_some_and(|problem| says_nothing_new(facts, problem));
+    if !verdict_stands {
+        let success =
+            format!("The key is on {}.", findings.account.as_ref().map(Account::describe).unwrap_or_default());
+        set_verdict(&mut status, resource, problem.as_ref().map_or(Ok(&success), Err), now);
+    }
+    if resource.asks_for_check() && problem.as_ref().is_none_or(|problem| !problem.reason.is_transient()) {
+        status.last_handled_reconcile_at = resource.meta.requests.reconcile.clone();
+    }
+
+    let reported = problem.as_ref().filter(|_| !verdict_stands);
+    let is_worth_telling =
+        |problem: &&Problem| problem.reason != Reason::Progressing && is_news(&resource.status.conditions, problem);
+    events.extend(reported.filter(is_worth_telling).map(Event::from));
+    events.extend(adoption(facts, &status));
+    events.extend(warn_of_expiry(&mut status, reported, now));
+    Report { status, problem, events }
+}
+
+/// The status of a suspended resource.
+pub fn suspended(resource: &KeyResource, now: Timestamp) -> KeyStatus {
+    let mut status = KeyStatus { observed_generation: Some(resource.meta.generation), ..resource.status.clone() };
+    // An earlier verdict stands, with the generation that it was about.
+    if status.conditions.is_empty() {
+        let problem = Problem::new(Reason::Suspended, "Nothing is done while suspend is true.");
+        set_verdict(&mut status, resource, Err(&problem), now);
+    }
+    status.conditions.retain(|condition| condition.type_ == "Ready");
+    status
+}
+
+/// The status to try when storing a report has failed with `problem`. What was refused may have been only
+/// a finalizer, and then the status can still say so.
+pub fn after_failed_report(
+    resource: &KeyResource,
+    stored: &KeyStatus,
+    problem: &Problem,
+    now: Timestamp,
+) -> Option<KeyStatus> {
+    problem.stalled.then(|| {
+        let mut status = stored.clone();
+        set_verdict(&mut status, resource, Err(problem), now);
+        status
+    })
+}
+
+fn set_verdict(status: &mut KeyStatus, resource: &KeyResource, verdict: Result<&str, &Problem>, now: Timestamp) {
+    status.conditions = conditions(&status.conditions, resource.meta.generation, verdict, now);
+    status.observed_generation = Some(resource.meta.generation);
+}
+
+/// A key that is in place stays `Ready` through a transient failure to check it.
+fn says_nothing_new(facts: &Facts, problem: &Problem) -> bool {
+    let Facts { resource, progress, findings, priority, .. } = *facts;
+    if !problem.reason.is_transient()
+        || problem.stalled
+        || resource.meta.deleted.is_some()
+        || resource.verdict().is_none()
+    {
+        return false;
+    }
+    if !resource.is_ready() {
+        return priority == Priority::DriftCheck && problem.reason == Reason::RateLimited;
+    }
+    let is_intact = |record: &KeyRecord| {
+        findings.is_about(record)
+            && record.is_in_place()
+            && record.spec_digest.is_some()
+            && !progress.observed.is_gone(record)
+    };
+    progress.ledger.keys.iter().any(is_intact)
+        && resource.status.expires_at.is_none_or(|expiry| expiry > progress.started)
+}
+
+fn adoption(facts: &Facts, status: &KeyStatus) -> Option<Event> {
+    let (key, account) = facts.findings.outcome.placed.as_ref().zip(facts.findings.account.as_ref())?;
+    (!facts.progress.has_written_to_gitlab && facts.resource.status.key_id != status.key_id).then(|| {
+        let note = format!("Found {} on {}, and manage it from now on.", key.key.fingerprint, account.describe());
+        Event::normal("KeyAdopted", note)
+    })
+}
+
+/// Notes the warning in `status`, so that it is given once for each expiry.
+fn warn_of_expiry(status: &mut KeyStatus, problem: Option<&Problem>, now: Timestamp) -> Option<Event> {
+    // A generated key is no cause for concern until its rotation is overdue.
+    let will_rotate = status.renewal_time.is_some_and(|time| time > now || problem.is_none());
+    let is_near = |expiry: &Timestamp| *expiry > now && *expiry <= after(now, EXPIRY_WARNING);
+    let expiry = status.expires_at.filter(is_near).filter(|_| status.key_id.is_some() && !will_rotate)?;
+    (status.warned_of_expiry.replace(expiry) != Some(expiry))
+        .then(|| Event::warning("ExpiringSoon", format!("The key expires at {expiry}. Extend or replace it.")))
+}

@@ -1,0 +1,13 @@
+//! Decides what a reconcile reports: status, conditions, events, and when to reconcile again.
+
+mod conditions;
+pub mod connection;
+pub mod events;
+mod fields;
+mod findings;
+pub mod key;
+pub mod requeue;
+#[cfg(test)]
+mod tests;
+
+pub use findings::{Findings, Generated};
