@@ -14,8 +14,11 @@ variables:
 
 test:
   timeout: 90m
+  variables:
+    # The upgrade test builds the released commit from history.
+    GIT_DEPTH: "0"
   script:
-    - make test
+    - .ci/run
 
 audit:
   script:

@@ -91,7 +91,7 @@ fn viewers_may_read_and_not_even_editors_may_write() {
 #[test]
 fn installing_upgrading_and_uninstalling_leave_keys_in_place() {
     let cluster = Cluster::start();
-    cluster.install_crds();
+    cluster.install_crds(root());
     let (bed, key) = (Bed::bare(&cluster).connected(ROOT_TOKEN), TestKey::ssh());
     let helm = |words: &[&str]| cluster.helm(&[words, &["--namespace", &bed.namespace]].concat()).ok();
     helm(&["install", "keys", CHART, "--set", "singleNamespace=true"]);

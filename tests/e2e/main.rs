@@ -26,6 +26,7 @@ mod process;
 mod requests;
 mod rivals;
 mod sync;
+mod upgrade;
 mod validate;
 
 mod prelude {

@@ -65,16 +65,26 @@ impl Cluster {
         }
     }
 
-    pub fn installed(mut self) -> Self {
-        self.install_crds();
-        self.kubectl(&["apply", "-k", "deploy/"], "").ok();
+    pub fn installed(self) -> Self {
+        self.installed_from(root())
+    }
+
+    pub fn installed_from(mut self, checkout: &Path) -> Self {
+        self.install(checkout);
         self.operator_token = self.token_of(SYSTEM_NAMESPACE, SERVICE_ACCOUNT);
         self
     }
 
-    pub fn install_crds(&self) {
-        self.kubectl(&["apply", "--server-side", "-f", "crds/"], "").ok();
-        self.kubectl(&["wait", "--for=condition=Established", "-f", "crds/"], "").ok();
+    /// Applies the checkout's `crds/` and then its `deploy/`, which is also how to upgrade.
+    pub fn install(&self, checkout: &Path) {
+        self.install_crds(checkout);
+        self.kubectl(&["apply", "-k", checkout.join("deploy").to_str().unwrap()], "").ok();
+    }
+
+    pub fn install_crds(&self, checkout: &Path) {
+        let crds = checkout.join("crds");
+        self.kubectl(&["apply", "--server-side", "-f", crds.to_str().unwrap()], "").ok();
+        self.kubectl(&["wait", "--for=condition=Established", "-f", crds.to_str().unwrap()], "").ok();
     }
 
     /// A token of the service account, once the API server has taken in its role.

@@ -16,9 +16,13 @@ pub fn binary() -> PathBuf {
     std::env::current_exe().unwrap().parent().unwrap().with_file_name("gitlab-keys-operator")
 }
 
-/// With none of the environment of whoever runs the tests: no kubeconfig, token or proxy.
 pub fn program() -> Command {
-    let mut command = Command::new(binary());
+    isolated(&binary())
+}
+
+/// With none of the environment of whoever runs the tests: no kubeconfig, token or proxy.
+fn isolated(binary: &Path) -> Command {
+    let mut command = Command::new(binary);
     command.env_clear().env("HOME", "/nonexistent");
     command
 }
@@ -63,7 +67,11 @@ pub struct Operator {
 impl Operator {
     /// Starts `run` without waiting for it. `prepare` adds arguments and environment.
     pub fn spawn(login: &Login, prepare: impl FnOnce(&mut Command) -> &mut Command) -> Self {
-        let (folder, mut command) = (scratch(), program());
+        Self::spawn_binary(&binary(), login, prepare)
+    }
+
+    pub fn spawn_binary(binary: &Path, login: &Login, prepare: impl FnOnce(&mut Command) -> &mut Command) -> Self {
+        let (folder, mut command) = (scratch(), isolated(binary));
         command.env("KUBECONFIG", login.write(folder.path())).args([
             "run",
             "--listen=127.0.0.1:0",
