@@ -14,6 +14,8 @@ pub const CONCURRENCY: usize = 16;
 const KEYS_PER_ACCOUNT: usize = 20;
 /// Few enough that `kubectl` does not throttle itself.
 const OBJECTS_PER_KUBECTL: usize = 100;
+/// The unit of times in `/proc`, whatever the kernel's own tick is.
+const TICKS_PER_SECOND: f64 = 100.0;
 pub const LONG: Duration = Duration::from_secs(1800);
 
 pub struct Member {
@@ -96,6 +98,14 @@ pub fn memory(operator: &Operator, field: &str) -> f64 {
     let status = std::fs::read_to_string(format!("/proc/{}/status", operator.pid())).unwrap();
     let line = status.lines().find(|line| line.starts_with(field)).unwrap();
     line.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() / 1024.0
+}
+
+/// The processor time that the operator has used so far, in user and kernel mode, over all its threads.
+pub fn processor_seconds(operator: &Operator) -> f64 {
+    let stat = std::fs::read_to_string(format!("/proc/{}/stat", operator.pid())).unwrap();
+    // The name may hold spaces, so fields are counted from its end. There, utime and stime are the 12th and 13th.
+    let times = stat.rsplit_once(')').unwrap().1.split_whitespace().skip(11).take(2);
+    times.map(|ticks| ticks.parse::<f64>().unwrap()).sum::<f64>() / TICKS_PER_SECOND
 }
 
 pub fn peak_memory(operator: &Operator) -> f64 {

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use reqwest::Method;
 use serde_json::json;
 
-use crate::fleet::{Fleet, LONG, peak_memory};
+use crate::fleet::{Fleet, LONG, peak_memory, processor_seconds};
 use crate::harness::*;
 use crate::latency;
 use crate::simulator::ROOT_TOKEN;
@@ -17,7 +17,7 @@ const SHORT_INTERVAL: Duration = Duration::from_secs(20);
 
 pub fn measure(table: &mut Table) {
     let cluster = Cluster::start().installed();
-    let mut seconds_per_key = 0.0;
+    let mut per_key = Seconds::default();
     for (size, label, memory_target) in
         [(100, "100", None), (1000, "1,000", Some(30.0)), (10_000, "10,000", Some(80.0))]
     {
@@ -36,8 +36,9 @@ pub fn measure(table: &mut Table) {
         };
 
         fleet.apply(&bed);
-        let (operator, seconds) = fleet.sync(&bed);
+        let (operator, wall) = fleet.sync(&bed);
         wait_for_passes(&operator, size);
+        let processor = processor_seconds(&operator);
         let mut peak = peak_memory(&operator);
         row("GitLab calls to add them", bed.requests().len(), size + 2 * lists);
         row("Kubernetes writes to add them", key_writes().len(), 4 * size);
@@ -55,10 +56,15 @@ pub fn measure(table: &mut Table) {
             Some(target) => table.at_most(&format!("{label} keys: peak memory, MiB"), peak, target),
             None => table.note(&format!("{label} keys: peak memory, MiB"), peak),
         }
-        table.note(&format!("{label} keys: seconds to add them"), seconds);
-        let earlier = std::mem::replace(&mut seconds_per_key, seconds / size as f64);
+        table.note(&format!("{label} keys: seconds to add them"), wall);
+        table.note(&format!("{label} keys: processor seconds to add them"), processor);
+        let earlier = per_key;
+        per_key = Seconds { wall: wall / size as f64, processor: processor / size as f64 };
         let operator = if size == 10_000 {
-            table.at_most("Time per key at 10,000, over that at 1,000", seconds_per_key / earlier, 1.3);
+            let growth = per_key.processor / earlier.processor;
+            table.at_most("Processor time per key at 10,000, over that at 1,000", growth, 1.3);
+            // The wall time is mostly the API server's, so it has no target.
+            table.note("Wall time per key at 10,000, over that at 1,000", per_key.wall / earlier.wall);
             latency::measure(table, &bed, &fleet, operator)
         } else {
             operator
@@ -71,6 +77,12 @@ pub fn measure(table: &mut Table) {
 
 fn wait_for_passes(operator: &Operator, count: usize) {
     wait_within(LONG, || "a pass over every key".into(), || (operator.key_passes() >= count).then_some(()));
+}
+
+#[derive(Clone, Copy, Default)]
+struct Seconds {
+    wall: f64,
+    processor: f64,
 }
 
 struct Counts {
