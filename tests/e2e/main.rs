@@ -25,6 +25,7 @@ mod plan;
 mod process;
 mod requests;
 mod rivals;
+mod structure;
 mod sync;
 mod upgrade;
 mod validate;
