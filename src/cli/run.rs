@@ -10,7 +10,7 @@ use crate::api::url::BaseUrl;
 use crate::cluster::{Requests, Scope, preflight};
 use crate::controller::{self, Config};
 use crate::keys::text::one_line;
-use crate::runtime::{Election, LogFormat, Metrics, Probes, start_logging, stop_signal};
+use crate::runtime::{Election, LeaseNames, LogFormat, Metrics, Probes, start_logging, stop_signal};
 
 /// Run the controller, in a cluster or with KUBECONFIG
 #[derive(clap::Args)]
@@ -32,7 +32,7 @@ pub struct Run {
     /// The Lease's namespace [default: --namespace, or else the operator's own]
     #[arg(long, env = "GITLAB_KEYS_LEADER_ELECT_NAMESPACE", value_name = "NAMESPACE", value_parser = namespace_name)]
     leader_elect_namespace: Option<String>,
-    /// The Lease's name [default: gitlab-keys-operator, with a suffix made from --label-selector]
+    /// The Lease's name [default: gitlab-keys-operator, with suffixes made from --label-selector and --namespace]
     #[arg(long, env = "GITLAB_KEYS_LEADER_ELECT_NAME", value_name = "NAME", value_parser = object_name)]
     leader_elect_name: Option<String>,
     /// Serve /healthz, /readyz and /metrics here [default: nowhere]
@@ -87,30 +87,21 @@ impl Run {
             return controller::run(requests, config, metrics, on_ready, stop).await;
         }
 
-        let namespace = self.leader_elect_namespace.as_deref().or(config.scope.namespace.as_deref());
-        let name = self.leader_elect_name.unwrap_or_else(|| format!("{OPERATOR}{}", config.shard_suffix()));
-        tracing::info!(lease = name, identity = config.identity, "waiting for the lease");
-        let election = Election::new(
-            client.clone(),
-            namespace.unwrap_or(client.default_namespace()),
-            name,
-            config.identity.clone(),
-        );
+        let namespace = self.leader_elect_namespace.or_else(|| config.scope.namespace.clone());
+        let namespace = namespace.unwrap_or_else(|| client.default_namespace().into());
+        let default = format!("{OPERATOR}{}", config.shard_suffix());
+        let names = match (self.leader_elect_name, &config.scope.namespace) {
+            (Some(own), _) => LeaseNames { namespace, own, shared: None },
+            (None, None) => LeaseNames { namespace, own: default, shared: None },
+            (None, Some(watched)) => {
+                LeaseNames { namespace, own: format!("{default}.{watched}"), shared: Some(default) }
+            }
+        };
+        tracing::info!(lease = names.own, identity = config.identity, "waiting for the lease");
         // A standby counts as ready, or a rolling update would wait for ever.
         probes.set_ready();
-        let term = tokio::select! {
-            term = election.acquire() => term?,
-            () = stop.clone() => return Ok(()),
-        };
-        tracing::info!("leading");
-        let result = tokio::select! {
-            // In this order, a process that wakes from a long pause notices its loss before it can write.
-            biased;
-            () = election.hold(term) => return Err("the lease is lost; stopping so that another replica can lead".into()),
-            result = controller::run(requests, config, metrics, on_ready, stop) => result,
-        };
-        election.release().await;
-        result
+        let election = Election::new(client, names, &config.identity);
+        election.lead(stop.clone(), controller::run(requests, config, metrics, on_ready, stop)).await
     }
 }
 

@@ -1,5 +1,5 @@
-//! Leader election on a Lease. Expiry is judged by how long a version has stood on our own clock,
-//! so the clocks of two machines need not agree.
+//! One Lease. Expiry is judged by how long a version has stood on our own clock, so the clocks of two
+//! machines need not agree. The times are client-go's.
 
 use std::time::Duration;
 
@@ -7,109 +7,113 @@ use jiff::Timestamp;
 use k8s_openapi::api::coordination::v1::Lease;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::MicroTime;
 use kube::api::{Api, ObjectMeta, PostParams};
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::time::{Instant, timeout};
+
+use crate::keys::text::one_line;
 
 const LEASE_SECONDS: i32 = 15;
-/// A leader that has not renewed for this long stops, five seconds before anyone may take over.
-const RENEW_DEADLINE: Duration = Duration::from_secs(10);
-const RENEW_EVERY: Duration = Duration::from_secs(2);
-const POLL: Duration = Duration::from_millis(500);
-const REQUEST_DEADLINE: Duration = Duration::from_secs(3);
+/// A leader stops this long after it sent its last good renewal, three seconds before anyone may take over.
+pub const RENEW_DEADLINE: Duration = Duration::from_secs(12);
+const REQUEST_DEADLINE: Duration = Duration::from_secs(5);
 
-pub struct Election {
-    api: Api<Lease>,
-    name: String,
-    identity: String,
+#[derive(Debug, thiserror::Error)]
+pub enum LeaseError {
+    /// Another candidate wrote first.
+    #[error("the lease has changed")]
+    Conflict,
+    /// Trying again cannot help.
+    #[error("{0}")]
+    Refused(String),
+    #[error("{0}")]
+    Failed(String),
 }
 
-/// When the request that last renewed the lease was sent.
-pub struct Term(Instant);
+pub enum Claim {
+    /// With the time at which the write that made it ours was sent.
+    Won(Instant),
+    HeldBy(String),
+}
 
-impl Election {
-    pub fn new(client: kube::Client, namespace: &str, name: String, identity: String) -> Self {
-        Self { api: Api::namespaced(client, namespace), name, identity }
+pub struct LeaseLock {
+    api: Api<Lease>,
+    pub name: String,
+    identity: String,
+    /// The version last read or written, and when we first saw it.
+    last: Option<Seen>,
+}
+
+struct Seen {
+    lease: Lease,
+    since: Instant,
+}
+
+impl LeaseLock {
+    pub fn new(api: Api<Lease>, name: String, identity: String) -> Self {
+        Self { api, name, identity, last: None }
     }
 
-    /// Waits for the lease. Fails only if we will never be allowed to have it.
-    pub async fn acquire(&self) -> Result<Term, String> {
-        let mut standing = None;
-        loop {
-            let asked = Instant::now();
-            match timeout(REQUEST_DEADLINE, self.try_acquire(&mut standing)).await {
-                Ok(Ok(true)) => return Ok(Term(asked)),
-                Ok(Err(kube::Error::Api(status))) if matches!(status.code, 403 | 404 | 422) => {
-                    return Err(format!(
-                        "cannot take the Lease {} ({}); check --leader-elect-namespace and the RBAC for leases",
-                        self.name, status.message
-                    ));
-                }
-                Ok(Err(error)) => tracing::debug!(%error, "could not take the lease"),
-                Ok(Ok(false)) | Err(_) => {}
+    /// Takes the lease if it is free or has run out, and renews it if it is ours.
+    pub async fn claim(&mut self) -> Result<Claim, LeaseError> {
+        // A leader saves the read, which halves the time that a slow API server takes from its deadline.
+        if let Some(ours) = self.last_if_ours() {
+            match self.write(self.claimed(ours)).await {
+                Err(LeaseError::Conflict | LeaseError::Refused(_)) => {}
+                result => return result.map(Claim::Won),
             }
-            sleep(POLL).await;
         }
-    }
-
-    async fn try_acquire(&self, standing: &mut Option<(Option<String>, Instant)>) -> kube::Result<bool> {
-        let Some(lease) = self.api.get_opt(&self.name).await? else {
-            // If it was deleted under a leader, that leader needs time to notice.
-            if standing.as_ref().is_some_and(|(_, since)| since.elapsed() < RENEW_DEADLINE + RENEW_EVERY) {
-                return Ok(false);
-            }
-            let metadata = ObjectMeta { name: Some(self.name.clone()), ..ObjectMeta::default() };
-            return self
-                .api
-                .create(&PostParams::default(), &self.claimed(Lease { metadata, spec: None }))
-                .await
-                .map(|_| true);
+        let exists = self.read().await?;
+        let Some(Seen { lease, since }) = &self.last else {
+            return self.write(self.claimed(self.blank())).await.map(Claim::Won);
         };
-        let version = &lease.metadata.resource_version;
-        standing.take_if(|(seen, _)| seen != version);
-        let (_, since) = standing.get_or_insert_with(|| (version.clone(), Instant::now()));
         let seconds = lease.spec.as_ref().and_then(|spec| spec.lease_duration_seconds).unwrap_or(LEASE_SECONDS);
-        let is_free = holder(&lease).is_none_or(|holder| holder == self.identity);
-        if !is_free && since.elapsed() < Duration::from_secs(seconds.unsigned_abs().into()) {
-            return Ok(false);
+        // If the lease was deleted under another leader, that leader still needs time to notice.
+        let is_running = since.elapsed() < Duration::from_secs(seconds.unsigned_abs().into());
+        if let Some(holder) = holder(lease).filter(|holder| *holder != self.identity && is_running) {
+            return Ok(Claim::HeldBy(holder.into()));
         }
-        self.api.replace(&self.name, &PostParams::default(), &self.claimed(lease)).await.map(|_| true)
-    }
-
-    /// Renews the lease, and returns only once it is lost or can no longer be counted on.
-    pub async fn hold(&self, Term(mut renewed): Term) {
-        let mut pause = RENEW_EVERY;
-        loop {
-            let attempt = async {
-                sleep(pause).await;
-                (Instant::now(), timeout(REQUEST_DEADLINE, self.if_ours(|lease| self.claimed(lease))).await)
-            };
-            match timeout_at(renewed + RENEW_DEADLINE, attempt).await {
-                Ok((asked, Ok(Ok(true)))) => (renewed, pause) = (asked, RENEW_EVERY),
-                Ok((_, Ok(Ok(false)))) | Err(_) => return,
-                Ok(_) => pause = POLL,
-            }
-        }
+        self.write(self.claimed(if exists { lease.clone() } else { self.blank() })).await.map(Claim::Won)
     }
 
     /// Lets a standby take over at once.
-    pub async fn release(&self) {
-        let vacate = |mut lease: Lease| {
-            lease.spec.get_or_insert_default().holder_identity = None;
-            lease
-        };
-        // Our last renewal may still be under way, and make the first attempt conflict.
-        let attempts = async { self.if_ours(vacate).await.is_ok() || self.if_ours(vacate).await.is_ok() };
-        if timeout(REQUEST_DEADLINE, attempts).await != Ok(true) {
-            tracing::warn!("could not release the lease; a standby takes over when it runs out");
+    pub async fn release(&mut self) -> Result<(), LeaseError> {
+        match self.vacate().await {
+            // Our last renewal was still under way.
+            Err(LeaseError::Conflict) if self.read().await? => self.vacate().await,
+            result => result,
         }
     }
 
-    async fn if_ours(&self, edit: impl FnOnce(Lease) -> Lease) -> kube::Result<bool> {
-        match self.api.get_opt(&self.name).await? {
-            Some(lease) if holder(&lease) == Some(&self.identity) => {
-                self.api.replace(&self.name, &PostParams::default(), &edit(lease)).await.map(|_| true)
-            }
-            _ => Ok(false),
-        }
+    async fn vacate(&mut self) -> Result<(), LeaseError> {
+        let Some(mut lease) = self.last_if_ours() else { return Ok(()) };
+        lease.spec.get_or_insert_default().holder_identity = None;
+        self.write(lease).await.map(drop)
+    }
+
+    fn last_if_ours(&self) -> Option<Lease> {
+        self.last.as_ref().map(|seen| &seen.lease).filter(|lease| holder(lease) == Some(&self.identity)).cloned()
+    }
+
+    /// Returns whether the lease exists.
+    async fn read(&mut self) -> Result<bool, LeaseError> {
+        let Some(lease) = send(self.api.get_opt(&self.name)).await? else { return Ok(false) };
+        self.last.take_if(|seen| seen.lease.metadata.resource_version != lease.metadata.resource_version);
+        self.last.get_or_insert(Seen { lease, since: Instant::now() });
+        Ok(true)
+    }
+
+    /// Returns when the request was sent.
+    async fn write(&mut self, lease: Lease) -> Result<Instant, LeaseError> {
+        let (sent, params) = (Instant::now(), PostParams::default());
+        let lease = match lease.metadata.resource_version {
+            Some(_) => send(self.api.replace(&self.name, &params, &lease)).await?,
+            None => send(self.api.create(&params, &lease)).await?,
+        };
+        self.last = Some(Seen { lease, since: Instant::now() });
+        Ok(sent)
+    }
+
+    fn blank(&self) -> Lease {
+        Lease { metadata: ObjectMeta { name: Some(self.name.clone()), ..ObjectMeta::default() }, spec: None }
     }
 
     fn claimed(&self, mut lease: Lease) -> Lease {
@@ -127,4 +131,16 @@ impl Election {
 
 fn holder(lease: &Lease) -> Option<&str> {
     lease.spec.as_ref()?.holder_identity.as_deref().filter(|holder| !holder.is_empty())
+}
+
+async fn send<T>(request: impl Future<Output = kube::Result<T>>) -> Result<T, LeaseError> {
+    match timeout(REQUEST_DEADLINE, request).await {
+        Ok(Ok(value)) => Ok(value),
+        Ok(Err(kube::Error::Api(status))) if status.code == 409 => Err(LeaseError::Conflict),
+        Ok(Err(kube::Error::Api(status))) if matches!(status.code, 403 | 404 | 422) => {
+            Err(LeaseError::Refused(one_line(&status.message, 300)))
+        }
+        Ok(Err(error)) => Err(LeaseError::Failed(one_line(&error.to_string(), 300))),
+        Err(_) => Err(LeaseError::Failed(format!("no answer came within {} s", REQUEST_DEADLINE.as_secs()))),
+    }
 }

@@ -1,12 +1,13 @@
 //! The concerns of the process, apart from its work: leadership, probes, metrics, logs and signals.
 
+mod election;
 mod lease;
 mod logs;
 mod metrics;
 mod probes;
 mod shutdown;
 
-pub use lease::Election;
+pub use election::{Election, LeaseNames};
 pub use logs::{LogFormat, start_logging};
 pub use metrics::Metrics;
 pub use probes::Probes;
