@@ -13,6 +13,14 @@ end
 if not ready or ready.observedGeneration ~= obj.metadata.generation then
   return { status = "Progressing", message = "Waiting for the operator." }
 end
+-- In a rename, the new resource stands by until Argo CD prunes the old one, which waits for it to be healthy.
+if ready.reason == "Conflict" and not obj.metadata.deletionTimestamp then
+  for _, record in ipairs(status.keys or {}) do
+    if record.state == "Standby" and record.keyID and record.fingerprint == status.fingerprint then
+      return { status = "Healthy", message = ready.message }
+    end
+  end
+end
 if conditions.Stalled and conditions.Stalled.status == "True" then
   return { status = "Degraded", message = ready.message }
 end
