@@ -7,6 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::rules;
 
+pub(crate) const ARGO_CD_LABEL: &str = "argocd.argoproj.io/secret-type";
+
 /// How to make, store and rotate an SSH key pair.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[schemars(extend("x-kubernetes-validations" = rules::generate()))]
@@ -150,7 +152,7 @@ impl SSHSecretFormat {
             },
             Self::Flux => SecretLayout::opaque("identity", Some("identity.pub")),
             Self::ArgoCD => SecretLayout {
-                label: Some(("argocd.argoproj.io/secret-type", "repo-creds")),
+                label: Some((ARGO_CD_LABEL, "repo-creds")),
                 ..SecretLayout::opaque("sshPrivateKey", None)
             },
         }

@@ -1,11 +1,8 @@
 //! Who may use a `ClusterGitLabConnection`, and for which accounts.
 
-use std::collections::BTreeMap;
-
 use super::declaration::Fault;
+use super::view::Labels;
 use super::{Account, Grant, NamespaceSelector, SelectorOperator, rules};
-
-pub type Labels = BTreeMap<String, String>;
 
 /// The usernames and patterns that a connection's grants give one namespace.
 #[derive(Clone, Debug)]
@@ -55,15 +52,15 @@ pub fn grant_fault(grant: &Grant) -> Option<Fault> {
 }
 
 fn selects(selector: &NamespaceSelector, labels: &Labels) -> bool {
-    selector.match_labels.iter().all(|(key, value)| labels.get(key) == Some(value))
+    labels.is_complete()
+        && selector.match_labels.iter().all(|(key, value)| labels.has(key, value))
         && selector.match_expressions.iter().all(|requirement| {
-            let value = labels.get(&requirement.key);
-            let is_listed = value.is_some_and(|value| requirement.values.contains(value));
+            let is_listed = requirement.values.iter().any(|value| labels.has(&requirement.key, value));
             match requirement.operator {
                 SelectorOperator::In => is_listed,
                 SelectorOperator::NotIn => !is_listed,
-                SelectorOperator::Exists => value.is_some(),
-                SelectorOperator::DoesNotExist => value.is_none(),
+                SelectorOperator::Exists => labels.has_key(&requirement.key),
+                SelectorOperator::DoesNotExist => !labels.has_key(&requirement.key),
             }
         })
 }
@@ -83,6 +80,7 @@ fn matches(pattern: &str, name: &str) -> bool {
 mod tests {
     use super::*;
     use serde_json::json;
+    use std::collections::BTreeMap;
 
     #[test]
     fn a_pattern_covers_no_administrator_and_no_longer_name() {
@@ -111,7 +109,13 @@ mod tests {
             ],
         }}]))
         .unwrap();
-        let is_granted = |labels| !Allowance::of(&grants, "n", serde_json::from_value(labels).ok().as_ref()).is_empty();
+        let is_granted = |labels| {
+            let labels: Option<BTreeMap<String, String>> = serde_json::from_value(labels).ok();
+            !Allowance::of(&grants, "n", labels.as_ref().map(Labels::of).as_ref()).is_empty()
+        };
+        let crowded: BTreeMap<String, &str> =
+            (0..600).map(|n| (format!("z{n}"), "")).chain([("team".into(), "a")]).collect();
+        assert!(!is_granted(json!(crowded)));
         assert!(is_granted(json!({"team": "a", "tier": "prod"})));
         assert!(!is_granted(json!({"team": "a", "tier": "test"})));
         assert!(!is_granted(json!({"team": "a", "frozen": ""})));

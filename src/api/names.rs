@@ -22,6 +22,8 @@ pub const GENERATED_FOR_ANNOTATION: &str = "gitlabkeys.dev/generated-for";
 pub const ORPHANED_ANNOTATION: &str = "gitlabkeys.dev/orphaned";
 pub const KEY_STATE_ANNOTATION: &str = "gitlabkeys.dev/key-state";
 
+pub const DIGEST_LENGTH: usize = 16;
+
 /// Sixteen hex digits that stand for `parts` in status, annotations and object names.
 pub fn digest<T: AsRef<[u8]>>(parts: impl IntoIterator<Item = T>) -> String {
     let mut hasher = Sha256::new();
@@ -29,7 +31,7 @@ pub fn digest<T: AsRef<[u8]>>(parts: impl IntoIterator<Item = T>) -> String {
         hasher.update((part.as_ref().len() as u64).to_be_bytes());
         hasher.update(part);
     }
-    hasher.finalize()[..8].iter().map(|byte| format!("{byte:02x}")).collect()
+    hasher.finalize()[..DIGEST_LENGTH / 2].iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
 /// Whether Kubernetes accepts `name` for a Secret or one of our resources.

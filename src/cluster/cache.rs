@@ -9,9 +9,9 @@ use serde_json::Value;
 
 use super::index::Index;
 use super::{Change, ConnectionUpdate, KeyEntry, KeyUpdate, ObjectKind, Tag};
-use crate::api::grants::{Allowance, Labels};
+use crate::api::grants::Allowance;
 use crate::api::names::GENERATED_FOR_ANNOTATION;
-use crate::api::view::{Connection, Dependence, KeyId, KeyResource, Meta, Name};
+use crate::api::view::{Connection, Dependence, KeyId, KeyResource, Labels, Meta, Name};
 
 #[derive(Default)]
 pub struct Cache {
@@ -158,8 +158,9 @@ impl Cache {
         body: &Value,
         delivery: Delivery,
     ) -> Option<Change> {
-        let (name, meta) = (Name::of(metadata), Meta::of(metadata));
-        let labels = || metadata.labels.clone().unwrap_or_default();
+        let name = Name::of(metadata);
+        let meta = if kind.is_ours() { Meta::of(metadata) } else { Meta::without_requests(metadata) };
+        let labels = || Labels::of(metadata.labels.iter().flatten());
         match kind {
             ObjectKind::Key(kind) => {
                 let id = KeyId { kind, name };
@@ -190,6 +191,9 @@ impl Cache {
             ObjectKind::Namespace => {
                 let entry = CachedNamespace { labels: labels(), is_terminating: meta.deleted.is_some() };
                 (self.namespaces.get(&name) != Some(&entry)).then(|| {
+                    if !entry.labels.is_complete() {
+                        tracing::warn!(namespace = %name, "the namespace has too many labels, so no grant's selector matches it");
+                    }
                     self.namespaces.insert(name.clone(), entry);
                     Change::Namespace(name.name)
                 })

@@ -1,6 +1,8 @@
 //! Typed reads and writes. Every write to an existing object names the version that it expects, and every
 //! reply goes into the cache, so that the next reconcile sees our own writes.
 
+use std::ops::ControlFlow;
+
 use k8s_openapi::api::core::v1::{ConfigMap, Secret};
 use kube::ResourceExt;
 use kube::api::{
@@ -13,11 +15,12 @@ use serde_json::{Value, json};
 use tokio::sync::mpsc::UnboundedSender;
 
 use super::cache::Delivery;
-use super::requests::{Action, without_body};
+use super::requests::{Action, PAGE_SIZE, without_body};
 use super::{Abort, Cache, Change, ObjectKind, ObjectRef, Requests};
 use crate::api::names::OPERATOR;
 use crate::api::view::{KeyId, KeyResource, Meta, Name, Presence};
 use crate::api::{Problem, Reason};
+use crate::keys::Kind;
 
 pub struct Cluster {
     pub(super) requests: Requests,
@@ -84,6 +87,33 @@ impl Cluster {
         Ok(object.map(|object| KeyResource::read(id.clone(), Meta::of(&object.metadata), &object.data)))
     }
 
+    /// Visits the key resources of every shard, past the cache. An empty namespace means the whole cluster.
+    pub async fn scan_keys(
+        &self,
+        namespace: &str,
+        mut visit: impl FnMut(&KeyResource) -> ControlFlow<()>,
+    ) -> Result<(), Problem> {
+        for kind in Kind::ALL {
+            let api: Api<DynamicObject> = self.requests.api(ObjectKind::Key(kind), namespace);
+            let mut params = ListParams::default().limit(PAGE_SIZE);
+            loop {
+                let action = Action { words: "list the keys of other shards", kind: Some(ObjectKind::Key(kind)) };
+                let page = self.requests.read(action, api.list(&params)).await?;
+                for object in &page.items {
+                    let id = KeyId { kind, name: Name::of(&object.metadata) };
+                    if visit(&KeyResource::read(id, Meta::of(&object.metadata), &object.data)).is_break() {
+                        return Ok(());
+                    }
+                }
+                params.continue_token = page.metadata.continue_.filter(|token| !token.is_empty());
+                if params.continue_token.is_none() {
+                    break;
+                }
+            }
+        }
+        Ok(())
+    }
+
     /// Asks the API server, so that selectors mean here exactly what they mean to it.
     pub async fn connection_matches(&self, name: &Name, label_selector: &str) -> Result<bool, Problem> {
         let kind = ObjectKind::of_connection(name);
@@ -116,8 +146,9 @@ impl Cluster {
         presence: Presence,
     ) -> Result<Meta, Abort> {
         let ObjectRef { kind, name, meta } = object;
-        let others = meta.finalizers.iter().map(String::as_str).filter(|other| *other != finalizer);
-        let finalizers: Vec<&str> = others.chain((presence == Presence::Present).then_some(finalizer)).collect();
+        let mut finalizers = self.all_finalizers(object).await?;
+        finalizers.retain(|other| other != finalizer);
+        finalizers.extend((presence == Presence::Present).then(|| finalizer.into()));
         let patch = Patch::Merge(json!({"metadata": {"resourceVersion": meta.version, "finalizers": finalizers}}));
         let action = Action { words: &format!("change the finalizers of the {}", kind.name()), kind: Some(kind) };
         let (requests, params) = (&self.requests, patch_params());
@@ -136,17 +167,43 @@ impl Cluster {
         Ok(Meta::of(&stored.metadata))
     }
 
+    /// The cache keeps only our own.
+    async fn all_finalizers(&self, object: ObjectRef<'_>) -> Result<Vec<String>, Abort> {
+        if !object.meta.has_other_finalizers {
+            return Ok(object.meta.finalizers.clone());
+        }
+        let live = Box::pin(self.refresh(object.kind, object.name)).await?.map(|live| live.metadata);
+        let same = live.filter(|live| live.resource_version.as_ref() == Some(&object.meta.version));
+        Ok(same.ok_or(Abort::Stale)?.finalizers.unwrap_or_default())
+    }
+
     /// Creates the Secret, or replaces the very version that was read.
     pub async fn store_secret(&self, namespace: &str, secret: &Secret) -> Result<Secret, Abort> {
-        let (api, name): (Api<Secret>, _) = (self.requests.typed(namespace), secret.name_any());
-        let params = PostParams { field_manager: Some(OPERATOR.into()), ..PostParams::default() };
-        let action = Action { words: &format!("write the Secret {name}"), kind: Some(ObjectKind::Secret) };
-        let stored = match secret.metadata.resource_version {
-            Some(_) => self.requests.write(action, api.replace(&name, &params, secret)).await?,
-            None => self.requests.write(action, api.create(&params, secret)).await?,
-        };
+        let params = PostParams { field_manager: Some(OPERATOR.into()), dry_run: false };
+        let stored = self.send_secret(namespace, secret, &params).await?;
         self.take_reply(ObjectKind::Secret, &stored.metadata, &Value::Null);
         Ok(stored)
+    }
+
+    /// Whether admission would accept [`Self::store_secret`].
+    pub async fn dry_run_secret(&self, namespace: &str, secret: &Secret) -> Result<(), Problem> {
+        match self
+            .send_secret(namespace, secret, &PostParams { field_manager: Some(OPERATOR.into()), dry_run: true })
+            .await
+        {
+            // A name that is taken is noticed only after admission has passed.
+            Ok(_) | Err(Abort::Stale) => Ok(()),
+            Err(Abort::Failed(problem)) => Err(problem),
+        }
+    }
+
+    async fn send_secret(&self, namespace: &str, secret: &Secret, params: &PostParams) -> Result<Secret, Abort> {
+        let (api, name): (Api<Secret>, _) = (self.requests.typed(namespace), secret.name_any());
+        let action = Action { words: &format!("write the Secret {name}"), kind: Some(ObjectKind::Secret) };
+        match secret.metadata.resource_version {
+            Some(_) => self.requests.write(action, api.replace(&name, params, secret)).await,
+            None => self.requests.write(action, api.create(params, secret)).await,
+        }
     }
 
     /// Deletes the very version that was read.

@@ -1,15 +1,21 @@
-//! Sends one request to Kubernetes, with a deadline, and puts its failure into words.
+//! Sends one request to Kubernetes, within one overall limit and a deadline, and puts its failure into words.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use kube::api::{Api, ApiResource, DynamicObject};
 use kube::core::{DynamicResourceScope, NamespaceResourceScope, PartialObjectMeta};
+use tokio::sync::Semaphore;
 
 use super::ObjectKind;
 use crate::api::{Problem, Reason};
 use crate::keys::text::one_line;
 
+/// Small, because a page is held whole, with every managed field and last-applied annotation.
+pub(super) const PAGE_SIZE: u32 = 100;
 const DEADLINE: Duration = Duration::from_secs(15);
+/// Each request under way takes a socket. Watches and the lease do not count, so nothing can starve them.
+const MAX_AT_ONCE: usize = 32;
 
 /// Why a reconcile cannot go on.
 #[derive(Debug)]
@@ -36,11 +42,12 @@ pub(super) struct Action<'a> {
 #[derive(Clone)]
 pub struct Requests {
     client: kube::Client,
+    slots: Arc<Semaphore>,
 }
 
 impl Requests {
     pub fn new(client: kube::Client) -> Self {
-        Self { client }
+        Self { client, slots: Arc::new(Semaphore::new(MAX_AT_ONCE)) }
     }
 
     /// An empty namespace means the whole cluster.
@@ -66,6 +73,7 @@ impl Requests {
         action: Action<'_>,
         request: impl Future<Output = kube::Result<T>>,
     ) -> Result<T, Abort> {
+        let _slot = self.slots.acquire().await;
         let (words, is_refusal) = match tokio::time::timeout(DEADLINE, Box::pin(request)).await {
             Ok(Ok(value)) => return Ok(value),
             Ok(Err(kube::Error::Api(status))) if matches!(status.code, 404 | 409) => return Err(Abort::Stale),

@@ -10,20 +10,22 @@ use kube::api::{Api, DynamicObject, ListParams};
 use kube::core::PartialObjectMeta;
 use kube::runtime::watcher::{self, Event, watcher};
 use serde::de::DeserializeOwned;
-use tokio::{sync::oneshot, task::JoinSet};
+use tokio::{sync::oneshot, task::JoinSet, time::timeout};
 
 use super::cache::Delivery;
-use super::requests::without_body;
+use super::requests::{PAGE_SIZE, without_body};
 use super::{Cluster, ObjectKind, Requests};
 use crate::api::time::backoff;
 use crate::api::view::Name;
 use crate::keys::{Kind, text::one_line};
 
-/// Small, because a page is held whole, with every managed field and last-applied annotation.
-const PAGE_SIZE: u32 = 100;
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 const PREFLIGHT_DEADLINE: Duration = Duration::from_secs(10);
+const PREFLIGHT_ATTEMPTS: usize = 3;
+const PAGE_DEADLINE: Duration = Duration::from_secs(20);
+/// The server ends each watch after this long, and kube gives up on a silent one five seconds later.
+const WATCH_SECONDS: u32 = 40;
 
 /// Which objects an operator sees.
 #[derive(Clone, Debug, Default)]
@@ -55,7 +57,13 @@ pub async fn preflight(requests: &Requests, scope: &Scope) -> Result<(), String>
             requests.api(kind, scope.namespace.as_deref().unwrap_or_default());
         let params = ListParams { limit: Some(1), label_selector: scope.selector(kind), ..ListParams::default() };
         let (kind, reach) = (kind.name(), "check that the cluster is up and that KUBECONFIG points to it");
-        return Err(match tokio::time::timeout(PREFLIGHT_DEADLINE, api.list(&params)).await {
+        let mut reply = timeout(PREFLIGHT_DEADLINE, api.list(&params)).await;
+        for _ in 1..PREFLIGHT_ATTEMPTS {
+            if reply.is_err() {
+                reply = timeout(PREFLIGHT_DEADLINE, api.list(&params)).await;
+            }
+        }
+        return Err(match reply {
             Ok(Ok(_)) => continue,
             Ok(Err(kube::Error::Api(status))) => match status.code {
                 404 => format!(
@@ -107,35 +115,42 @@ impl Watch {
     where
         K: kube::Resource + Clone + DeserializeOwned + Debug + Send + 'static,
     {
-        let label_selector = self.label_selector.clone();
-        let mut events =
-            watcher(api, watcher::Config { label_selector, ..watcher::Config::default().page_size(PAGE_SIZE) }).boxed();
-        let (mut unlisted, mut failures) = (HashSet::new(), 0);
-        while let Some(event) = events.next().await {
-            match event {
-                Ok(Event::Init) => {
-                    unlisted = self.cluster.cache().names(self.kind);
-                    continue;
+        let config = watcher::Config { label_selector: self.label_selector.clone(), ..watcher::Config::default() };
+        let start = || watcher(api.clone(), config.clone().page_size(PAGE_SIZE).timeout(WATCH_SECONDS)).boxed();
+        // While a list is being read, the names that it has not shown yet.
+        let (mut events, mut unlisted, mut failures) = (start(), None::<HashSet<Name>>, 0);
+        loop {
+            // kube puts no deadline on a list, so one that is never answered would stop all work.
+            let deadline = if unlisted.is_some() { PAGE_DEADLINE } else { Duration::MAX };
+            let event = match timeout(deadline, events.next()).await {
+                Ok(Some(event)) => event.map_err(|error| one_line(&error.to_string(), 300)),
+                Ok(None) | Err(_) => {
+                    events = start();
+                    Err(format!("a list was not answered within {} s", PAGE_DEADLINE.as_secs()))
                 }
+            };
+            match event {
+                Ok(Event::Init) => unlisted = Some(self.cluster.cache().names(self.kind)),
                 Ok(Event::InitApply(object)) => {
-                    unlisted.remove(&Name::of(object.meta()));
+                    unlisted.as_mut().map(|names| names.remove(&Name::of(object.meta())));
                     self.insert(&widen(object), Delivery::List);
                 }
                 Ok(Event::InitDone) => {
-                    std::mem::take(&mut unlisted).into_iter().for_each(|name| self.remove(name));
+                    unlisted.take().into_iter().flatten().for_each(|name| self.remove(name));
                     self.listed.take().map(|listed| listed.send(()));
                 }
                 Ok(Event::Apply(object)) => self.insert(&widen(object), Delivery::Watch),
                 Ok(Event::Delete(object)) => self.remove(Name::of(object.meta())),
                 Err(error) => {
-                    let error = one_line(&error.to_string(), 300);
                     tracing::warn!(kind = self.kind.name(), error, "the watch broke; resuming");
                     tokio::time::sleep(backoff(FIRST_PAUSE, LONGEST_PAUSE, failures, fastrand::f64())).await;
-                    failures += 1;
+                    failures = failures.saturating_add(1);
                     continue;
                 }
             }
-            failures = 0;
+            if unlisted.is_none() {
+                failures = 0;
+            }
         }
     }
 

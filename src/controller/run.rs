@@ -12,7 +12,6 @@ use super::finalizers::InUseFinalizers;
 use super::gauges::Gauges;
 use super::key::KeyReconciler;
 use super::scheduling::{Drain, Item, Queue, Task};
-use crate::api::names::IN_USE_FINALIZER;
 use crate::cluster::{Change, Cluster, ObjectKind, Recorder, Requests, start_watches};
 use crate::runtime::Metrics;
 
@@ -29,9 +28,18 @@ pub async fn run(
     let (queue, drain) = (&Arc::new(Queue::new(config.concurrency)), &Drain::default());
     let recorder = &Recorder::new(cluster.clone(), config.identity.clone());
     let sessions = &Sessions::new(cluster, queue, &config, metrics.clone());
-    let finalizers = &InUseFinalizers::new(cluster, queue, format!("{IN_USE_FINALIZER}{}", config.shard_suffix()));
+    let finalizers = &InUseFinalizers::new(cluster, queue, &config);
     let reconcilers = &Reconcilers {
-        keys: KeyReconciler { cluster, queue, recorder, sessions, finalizers, drain, memory: Default::default() },
+        keys: KeyReconciler {
+            cluster,
+            scope: &config.scope,
+            queue,
+            recorder,
+            sessions,
+            finalizers,
+            drain,
+            memory: Default::default(),
+        },
         connections: ConnectionReconciler { cluster, queue, recorder, sessions, scope: &config.scope },
         finalizers,
     };
@@ -60,6 +68,7 @@ pub async fn run(
         () = running.collect::<()>() => {}
         () = drain.wait() => {}
     }
+    recorder.flush().await;
     Ok(())
 }
 
@@ -85,8 +94,10 @@ impl Reconcilers<'_> {
                 (Some(ObjectKind::of_connection(name)), Box::pin(self.connections.reconcile(name, attempt)).await)
             }
             Item::Credentials(name) => (None, Box::pin(self.connections.reload_credentials(name)).await),
-            Item::ConnectionFinalizer(name) => (None, Box::pin(self.finalizers.reconcile_connection(name)).await),
-            Item::SecretFinalizer(name) => (None, Box::pin(self.finalizers.reconcile_secret(name)).await),
+            Item::ConnectionFinalizer(name) => {
+                (None, Box::pin(self.finalizers.reconcile_connection(name, attempt)).await)
+            }
+            Item::SecretFinalizer(name) => (None, Box::pin(self.finalizers.reconcile_secret(name, attempt)).await),
         };
         if let Some(kind) = kind {
             metrics.reconciled(kind.name(), reconciled.ending.label(), started.elapsed());

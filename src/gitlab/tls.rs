@@ -6,6 +6,9 @@ use secrecy::{ExposeSecret, SecretString};
 use crate::api::names::OPERATOR;
 use crate::api::url::BaseUrl;
 
+/// A burst, such as the checks of hundreds of tokens at a start, must not leave a socket open for each request.
+const MAX_IDLE_SOCKETS: usize = 32;
+
 /// PEM texts.
 #[derive(Default)]
 pub struct Tls {
@@ -20,6 +23,7 @@ impl Tls {
         // A followed redirect could turn a refused DELETE into a 200, or carry the token elsewhere.
         let mut builder = reqwest::Client::builder()
             .redirect(Policy::none())
+            .pool_max_idle_per_host(MAX_IDLE_SOCKETS)
             .user_agent(format!("{OPERATOR}/{}", env!("CARGO_PKG_VERSION")));
         if let Some(pem) = &self.extra_roots {
             let roots = Certificate::from_pem_bundle(pem.as_bytes()).ok().filter(|roots| !roots.is_empty());

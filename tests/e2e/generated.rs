@@ -17,7 +17,7 @@ pub fn successor(bed: &Bed, kind: &str, previous: &str) -> String {
     fingerprint(&bed.wait_for(kind, "bot", |object| has_reason(object, "Synced") && fingerprint(object) != previous))
 }
 
-fn started(kind: &str, fields: Value) -> (Bed<'static>, Operator, String) {
+pub fn started(kind: &str, fields: Value) -> (Bed<'static>, Operator, String) {
     let (bed, operator) = Bed::running();
     generate(&bed, kind, fields);
     let first = fingerprint(&bed.ready(kind, "bot"));
@@ -267,20 +267,7 @@ fn a_copy_of_the_secret_is_left_alone_and_a_foreign_finalizer_waited_for() {
 #[test]
 fn a_policy_that_refuses_the_secret_is_reported_without_its_words() {
     let (bed, _operator) = Bed::running();
-    let name = json!({"name": bed.namespace});
-    let policy = json!({"apiVersion": "admissionregistration.k8s.io/v1", "kind": "ValidatingAdmissionPolicy", "metadata": name, "spec": {
-        "matchConstraints": {
-            "namespaceSelector": {"matchLabels": {"kubernetes.io/metadata.name": bed.namespace}},
-            "resourceRules": [{"apiGroups": [""], "apiVersions": ["v1"], "operations": ["CREATE"], "resources": ["secrets"]}],
-        },
-        "validations": [{"expression": "false", "message": "classified"}],
-    }});
-    let spec = json!({"policyName": bed.namespace, "validationActions": ["Deny"]});
-    let binding = merged(policy.clone(), json!({"kind": "ValidatingAdmissionPolicyBinding", "spec": spec}));
-    bed.kubectl(&["apply", "-f", "-"], &documents(&[policy, binding])).ok();
-    wait_until("the policy", || {
-        bed.kubectl(&["create", "secret", "generic", "trial", "--dry-run=server"], "").code == Some(1)
-    });
+    bed.admit_secrets_if("false");
     generate(&bed, SSH, json!({}));
     let refused = bed.reason(SSH, "bot", "KubernetesError");
     assert!(message(&refused).contains("denied the request") && !message(&refused).contains("classified"));

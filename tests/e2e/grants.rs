@@ -2,16 +2,16 @@
 
 use crate::prelude::*;
 
-const CLUSTER_CONNECTION: &str = "ClusterGitLabConnection";
+pub const CLUSTER_CONNECTION: &str = "ClusterGitLabConnection";
 
 /// An operator for the whole cluster, kept to this test's resources by a label.
-struct Lender {
-    home: Bed<'static>,
+pub struct Lender {
+    pub home: Bed<'static>,
     _operator: Operator,
 }
 
 impl Lender {
-    fn new() -> Self {
+    pub fn new() -> Self {
         let home = Bed::bare(&SHARED);
         home.set_secret("admin", &[("token", ROOT_TOKEN.as_bytes())]);
         let selector = format!("lender={}", home.namespace);
@@ -21,7 +21,7 @@ impl Lender {
         Self { home, _operator: operator }
     }
 
-    fn grant(&self, grants: Value) {
+    pub fn grant(&self, grants: Value) {
         let token = json!({"namespace": self.home.namespace, "name": "admin"});
         self.home.apply(
             CLUSTER_CONNECTION,
@@ -30,7 +30,7 @@ impl Lender {
         );
     }
 
-    fn declare(&self, team: &Bed, name: &str, key: &TestKey, extra: Value) {
+    pub fn declare(&self, team: &Bed, name: &str, key: &TestKey, extra: Value) {
         let reference = json!({"kind": CLUSTER_CONNECTION, "name": self.home.namespace});
         let mut object = manifest(SSH, name, merged(json!({"connectionRef": reference, "key": key.public}), extra));
         object["metadata"]["labels"] = json!({"lender": self.home.namespace});

@@ -16,7 +16,9 @@ mod export;
 mod faults;
 mod generated;
 mod grants;
+mod holds;
 mod install;
+mod interference;
 mod key_forms;
 mod manual;
 mod monitoring;
@@ -25,6 +27,7 @@ mod plan;
 mod process;
 mod requests;
 mod rivals;
+mod strain;
 mod structure;
 mod sync;
 mod upgrade;
@@ -59,6 +62,12 @@ mod prelude {
     pub fn once(is_it: impl Fn(&Request) -> bool + Send, fault: Fault) -> impl FnMut(&Request) -> Option<Fault> + Send {
         let mut fault = Some(fault);
         move |request| fault.take_if(|_| is_it(request))
+    }
+
+    /// A refusal by the API server, for the proxy to inject.
+    pub fn api_error(code: u16) -> Fault {
+        let status = json!({"apiVersion": "v1", "kind": "Status", "status": "Failure", "message": "no", "code": code});
+        Fault::Reply(Reply::json(code, status))
     }
 
     pub fn is_add(request: &Request) -> bool {

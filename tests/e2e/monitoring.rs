@@ -92,7 +92,17 @@ fn flux_and_argo_cd_judge_real_statuses_as_intended() {
     assert_eq!(verdicts(bed.reason(SSH, "key", "ConnectionNotReady")), "InProgress Progressing");
     bed.declare("key", &key, json!({"username": "nobody"}));
     assert_eq!(verdicts(bed.reason(SSH, "key", "UserNotFound")), "Failed Degraded");
-    bed.place("key", &key, json!({}));
+    bed.place("key", &key, json!({"driftPolicy": "Report"}));
+    bed.declare("standby", &key, json!({}));
+    assert_eq!(verdicts(bed.reason(SSH, "standby", "Conflict")), "Failed Healthy");
+    let removed = bed.gitlab.state().remove(&key.fingerprint).unwrap();
+    assert_eq!(
+        verdicts(bed.wait_for(SSH, "standby", |object| object["status"]["keys"][0]["keyID"].is_null())),
+        "Failed Degraded"
+    );
+    bed.gitlab.state().insert(removed);
+    bed.remove(SSH, "standby");
+    bed.check_now(SSH, "key");
     bed.edit(SSH, "key", json!({"suspend": true}));
     assert_eq!(
         verdicts(bed.wait_for(SSH, "key", |object| object["status"]["observedGeneration"] == 5)),

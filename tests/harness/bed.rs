@@ -132,6 +132,46 @@ impl<'c> Bed<'c> {
         String::from_utf8(STANDARD.decode(self.get("Secret", name)?["data"][entry].as_str()?).unwrap()).ok()
     }
 
+    /// Puts an admission policy on the Secrets of this namespace, and waits until it is in force.
+    pub fn admit_secrets_if(&self, expression: &str) {
+        let spec = json!({
+            "matchConstraints": {
+                "namespaceSelector": {"matchLabels": {"kubernetes.io/metadata.name": self.namespace}},
+                "resourceRules": [{"apiGroups": [""], "apiVersions": ["v1"], "operations": ["CREATE", "UPDATE"], "resources": ["secrets"]}],
+            },
+            "validations": [{
+                "expression": format!("object.metadata.name == 'default' || (object.metadata.name != 'trial' && ({expression}))"),
+                "message": "classified",
+            }],
+        });
+        let binding = json!({"policyName": self.namespace, "validationActions": ["Deny"]});
+        for (kind, spec) in [("ValidatingAdmissionPolicy", spec), ("ValidatingAdmissionPolicyBinding", binding)] {
+            let version = "admissionregistration.k8s.io/v1";
+            let object =
+                json!({"apiVersion": version, "kind": kind, "metadata": {"name": self.namespace}, "spec": spec});
+            self.kubectl(&["apply", "-f", "-"], &object.to_string()).ok();
+        }
+        wait_until("the policy", || !self.admits_a_trial());
+    }
+
+    pub fn lift_policy(&self) {
+        self.kubectl(&["delete", "ValidatingAdmissionPolicyBinding", &self.namespace], "").ok();
+        wait_until("the policy to go", || self.admits_a_trial());
+    }
+
+    fn admits_a_trial(&self) -> bool {
+        self.kubectl(&["create", "secret", "generic", "trial", "--dry-run=server"], "").code == Some(0)
+    }
+
+    /// Applies what a backup or a copy of `object` holds: nothing that the API server sets, and no status.
+    pub fn put_back(&self, object: &Value) -> Value {
+        let metadata = &object["metadata"];
+        let kept = ["name", "labels", "annotations", "finalizers"].map(|field| (field, &metadata[field]));
+        let metadata = merged(json!(BTreeMap::from(kept)), json!({}));
+        let path = self.path(object["kind"].as_str().unwrap(), metadata["name"].as_str().unwrap());
+        self.cluster.apply(&path, &merged(object.clone(), json!({"metadata": metadata, "status": null})))
+    }
+
     #[track_caller]
     pub fn edit(&self, kind: &str, name: &str, spec: Value) {
         self.cluster.patch(&self.path(kind, name), &json!({"spec": spec}));

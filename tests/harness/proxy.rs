@@ -40,6 +40,7 @@ impl Proxy {
     }
 
     /// The rule is given the method, and the path with its query. It may reply, cut or hang.
+    /// Here, `Fault::Late` only delays the request.
     pub fn inject(&self, rule: impl FnMut(&str, &str) -> Option<Fault> + Send + 'static) {
         *self.shared.rule.lock() = Some(Box::new(rule));
     }
@@ -59,7 +60,10 @@ async fn forward(shared: Arc<Shared>, request: hyper::Request<Bytes>) -> Answer 
     let upstream =
         shared.http.request(parts.method, format!("{}{}", shared.server, parts.uri)).headers(headers).body(body);
     match fault {
-        None => {
+        None | Some(Fault::Late(_)) => {
+            if let Some(Fault::Late(delay)) = fault {
+                tokio::time::sleep(delay).await;
+            }
             let response = upstream.send().await.map_err(std::io::Error::other)?;
             let builder =
                 hyper::Response::builder().status(response.status()).header("content-type", "application/json");

@@ -3,9 +3,8 @@
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::{Meta, Name};
+use super::{Labels, Meta, Name};
 use crate::api::declaration::{Fault, UNDECODABLE};
-use crate::api::grants::Labels;
 use crate::api::url::BaseUrl;
 use crate::api::{
     ClusterGitLabConnectionSpec, CommonConnectionSpec, Condition, ConnectionStatus, GitLabConnectionSpec, Grant,

@@ -2,10 +2,12 @@
 
 mod connection;
 mod key;
+mod labels;
 mod meta;
 mod name;
 
 pub use connection::{Connection, Limits, Settings};
 pub use key::{Dependence, KeyResource};
+pub use labels::Labels;
 pub use meta::{Meta, Presence};
 pub use name::{KeyId, Name};

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use kube::api::ObjectMeta;
 
+use crate::api::names::is_object_name;
 use crate::api::{ConnectionKind, ConnectionRef};
 use crate::keys::Kind;
 
@@ -59,7 +60,7 @@ impl KeyId {
     }
 
     pub fn from_owner(secret: &Name, owner: &str) -> Option<Self> {
-        let (resource, name) = owner.split_once('/')?;
+        let (resource, name) = owner.split_once('/').filter(|(_, name)| is_object_name(name))?;
         Some(Self { kind: Kind::ALL.into_iter().find(|kind| kind.resource() == resource)?, name: secret.beside(name) })
     }
 }

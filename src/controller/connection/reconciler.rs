@@ -1,6 +1,6 @@
 //! One reconcile of a connection: ask GitLab about the token, and report.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use jiff::Timestamp;
 
@@ -11,7 +11,7 @@ use crate::cluster::{Abort, Change, Cluster, ObjectRef, Recorder, Scope, Tag};
 use crate::controller::scheduling::{Queue, wake};
 use crate::gitlab::Urgency;
 use crate::plan::status::connection::{self, Accepted};
-use crate::plan::status::requeue::{self, Attempt, CONNECTION_INTERVAL, Ending, Priority, Reconciled};
+use crate::plan::status::requeue::{self, Attempt, CONNECTION_INTERVAL, Reconciled};
 
 pub struct ConnectionReconciler<'a> {
     pub cluster: &'a Cluster,
@@ -44,16 +44,14 @@ impl ConnectionReconciler<'_> {
             let object = ObjectRef::from(&*connection);
             match self.cluster.write_status(object, &report.status).await {
                 Ok(_) => {}
-                Err(Abort::Stale) => {
-                    return Reconciled::requeue(Ending::Retry, Duration::from_millis(100), Priority::Upkeep);
-                }
+                Err(Abort::Stale) => return requeue::for_conflict(attempt),
                 Err(Abort::Failed(problem)) => {
                     tracing::warn!(kind = object.kind.name(), resource = %name, "{}", problem.message);
                     return requeue::for_upkeep(Some(&problem), attempt);
                 }
             }
             if let Some(event) = report.event {
-                self.recorder.publish(object, event).await;
+                self.recorder.publish(object, event);
             }
             if report.has_recovered {
                 wake::tagged_keys(self.queue, &self.cluster.cache(), &Tag::Uses(name.clone()));

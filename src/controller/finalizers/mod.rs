@@ -1,5 +1,6 @@
 //! Keeps a connection and its Secrets from vanishing before the keys that need them to be removed.
 
+mod facts;
 mod reconciler;
 mod triggers;
 

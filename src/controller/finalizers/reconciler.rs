@@ -1,38 +1,44 @@
-//! Gathers the facts for [`crate::plan::finalizers`], and makes the writes that it calls for.
+//! Makes the writes that [`crate::plan::finalizers`] calls for on connections and their Secrets.
 
+use std::ops::ControlFlow;
 use std::time::Duration;
 
 use jiff::Timestamp;
 use tokio::sync::{Mutex, OwnedMutexGuard};
 
+use super::facts::{self, Usage};
 use super::triggers;
-use crate::api::view::{Connection, Meta, Name};
-use crate::cluster::{Abort, Cache, Change, Cluster, ObjectKind, ObjectRef};
-use crate::controller::scheduling::{Item, Queue, wake};
+use crate::api::names::IN_USE_FINALIZER;
+use crate::api::view::{Meta, Name, Presence};
+use crate::cluster::{Abort, Cache, Change, Cluster, ObjectKind, ObjectRef, Scope};
+use crate::controller::Config;
+use crate::controller::scheduling::Queue;
 use crate::gitlab::Shared;
-use crate::plan::finalizers::{self, ConnectionFacts, Need, SecretFacts};
-use crate::plan::status::requeue::{Ending, Priority, Reconciled};
+use crate::plan::finalizers::{self, Need};
+use crate::plan::status::requeue::{self, Attempt, Ending, Priority, Reconciled};
 
-const RECHECK: Duration = Duration::from_secs(1);
-const RETRY: Duration = Duration::from_secs(5);
-const ATTEMPTS: usize = 4;
+/// A conflict usually means only that the cache was a moment behind.
+const ATTEMPTS: usize = 2;
 
 pub struct InUseFinalizers<'a> {
     cluster: &'a Cluster,
     queue: &'a Queue,
+    scope: &'a Scope,
     /// Each shard has its own.
     finalizer: String,
+    started: Timestamp,
     /// One for each connection, so that many new keys add one finalizer once.
     locks: Shared<Name, Mutex<()>>,
 }
 
 impl<'a> InUseFinalizers<'a> {
-    pub fn new(cluster: &'a Cluster, queue: &'a Queue, finalizer: String) -> Self {
-        Self { cluster, queue, finalizer, locks: Shared::default() }
+    pub fn new(cluster: &'a Cluster, queue: &'a Queue, config: &'a Config) -> Self {
+        let finalizer = format!("{IN_USE_FINALIZER}{}", config.shard_suffix());
+        Self { cluster, queue, scope: &config.scope, finalizer, started: Timestamp::now(), locks: Shared::default() }
     }
 
     pub fn on_change(&self, change: &Change) {
-        triggers::on_change(self.queue, &self.cluster.cache(), &self.finalizer, change);
+        triggers::on_change(self.queue, &self.cluster.cache(), change);
     }
 
     /// Puts the finalizer on a connection and its Secrets now, ahead of a key going on record.
@@ -48,55 +54,54 @@ impl<'a> InUseFinalizers<'a> {
         Ok(())
     }
 
-    pub async fn reconcile_connection(&self, name: &Name) -> Reconciled {
-        let Some(connection) = self.cluster.cache().connection(name).cloned() else {
-            return Reconciled::SKIPPED;
-        };
-        let _turn = self.lock(name).await;
-        let need = |cache: &Cache| {
-            let facts = cache.connection(name).map(|connection| connection_facts(cache, connection));
-            finalizers::for_connection(facts.unwrap_or_default())
-        };
-        let result = self.apply(ObjectKind::of_connection(name), name, need).await;
-        connection.secrets().into_iter().for_each(|secret| wake::upkeep(self.queue, Item::SecretFinalizer(secret)));
-        result.map_or_else(|abort| retry(name, abort), |()| Reconciled::SKIPPED)
+    pub async fn reconcile_connection(&self, name: &Name, attempt: Attempt) -> Reconciled {
+        self.reconcile(ObjectKind::of_connection(name), name, name, attempt).await
     }
 
-    pub async fn reconcile_secret(&self, name: &Name) -> Reconciled {
+    pub async fn reconcile_secret(&self, name: &Name, attempt: Attempt) -> Reconciled {
         let reader = self.cluster.cache().connections_reading(name).next().map(|connection| connection.name.clone());
-        let _turn = self.lock(&reader.unwrap_or_default()).await;
-        let need = |cache: &Cache| finalizers::for_secret(&secret_facts(cache, name), Timestamp::now());
-        if let Err(abort) = self.apply(ObjectKind::Secret, name, need).await {
-            return retry(name, abort);
+        self.reconcile(ObjectKind::Secret, name, &reader.unwrap_or_default(), attempt).await
+    }
+
+    async fn reconcile(&self, kind: ObjectKind, name: &Name, connection: &Name, attempt: Attempt) -> Reconciled {
+        let writes = async {
+            let turn = self.lock(connection).await;
+            self.apply(kind, name, |cache| Usage::of(cache, kind, name, self.started).need(Timestamp::now())).await?;
+            drop(turn);
+            self.remove_leftovers(kind, name).await
+        };
+        match writes.await {
+            Ok(()) => {}
+            Err(Abort::Stale) => return requeue::for_conflict(attempt),
+            Err(Abort::Failed(problem)) => {
+                tracing::warn!(kind = kind.name(), resource = %name, "{}", problem.message);
+                return requeue::for_upkeep(Some(&problem), attempt);
+            }
         }
-        // The answer for a deleted Secret changes with time alone.
-        let is_held = |meta: &Meta| meta.deleted.is_some() && meta.has_finalizer(&self.finalizer);
-        match self.cluster.cache().secret(name) {
-            Some(secret) if is_held(&secret.meta) => Reconciled::requeue(Ending::Skipped, RECHECK, Priority::Upkeep),
-            _ => Reconciled::SKIPPED,
-        }
+        let held = self.meta(kind, name).filter(|meta| !meta.finalizers.is_empty());
+        held.and_then(|meta| meta.deleted).map_or(Reconciled::SKIPPED, |deleted| {
+            let wait = finalizers::recheck_after(deleted, self.started, Timestamp::now());
+            Reconciled::requeue(Ending::Skipped, wait, Priority::Upkeep)
+        })
     }
 
     async fn lock(&self, connection: &Name) -> OwnedMutexGuard<()> {
         self.locks.get(connection.clone(), Duration::ZERO).lock_owned().await
     }
 
+    fn meta(&self, kind: ObjectKind, name: &Name) -> Option<Meta> {
+        facts::meta(&self.cluster.cache(), kind, name).cloned()
+    }
+
     /// `need` is asked again after a conflict, since the facts may have changed with the object.
     async fn apply(&self, kind: ObjectKind, name: &Name, need: impl Fn(&Cache) -> Need) -> Result<(), Abort> {
         for _ in 0..ATTEMPTS {
-            let (meta, presence) = {
-                let cache = self.cluster.cache();
-                let meta = match kind {
-                    ObjectKind::Secret => cache.secret(name).map(|secret| &secret.meta),
-                    _ => cache.connection(name).map(|connection| &connection.meta),
-                };
-                let (Some(meta), need) = (meta, need(&cache)) else { return Ok(()) };
-                if let (Need::Needed(reason), Some(_)) = (need, meta.deleted) {
-                    tracing::debug!(kind = kind.name(), resource = %name, "the finalizer stays, because {reason}");
-                }
-                let Some(presence) = need.change(meta, &self.finalizer) else { return Ok(()) };
-                (meta.clone(), presence)
-            };
+            let Some(meta) = self.meta(kind, name) else { return Ok(()) };
+            let need = need(&self.cluster.cache());
+            if let (Need::Needed(reason), Some(_)) = (need, meta.deleted) {
+                tracing::debug!(kind = kind.name(), resource = %name, "the finalizer stays, because {reason}");
+            }
+            let Some(presence) = need.change(&meta, &self.finalizer) else { return Ok(()) };
             match self.cluster.write_finalizer(ObjectRef { kind, name, meta: &meta }, &self.finalizer, presence).await {
                 Err(Abort::Stale) if self.cluster.refresh(kind, name).await?.is_none() => return Ok(()),
                 Err(Abort::Stale) => {}
@@ -105,27 +110,36 @@ impl<'a> InUseFinalizers<'a> {
         }
         Err(Abort::Stale)
     }
-}
 
-fn connection_facts(cache: &Cache, connection: &Connection) -> ConnectionFacts {
-    ConnectionFacts { is_deleted: connection.meta.deleted.is_some(), dependence: cache.dependence_on(&connection.name) }
-}
-
-fn secret_facts(cache: &Cache, name: &Name) -> SecretFacts {
-    SecretFacts {
-        deleted: cache.secret(name).and_then(|secret| secret.meta.deleted),
-        is_namespace_terminating: cache.is_terminating(&name.namespace),
-        connections: cache.connections_reading(name).map(|connection| connection_facts(cache, connection)).collect(),
-    }
-}
-
-fn retry(name: &Name, abort: Abort) -> Reconciled {
-    let wait = match abort {
-        Abort::Stale => RECHECK,
-        Abort::Failed(problem) => {
-            tracing::warn!(resource = %name, "{}", problem.message);
-            RETRY
+    async fn remove_leftovers(&self, kind: ObjectKind, name: &Name) -> Result<(), Abort> {
+        let Some(mut meta) = self.meta(kind, name) else { return Ok(()) };
+        let leftovers = finalizers::leftovers(&meta, &self.finalizer);
+        if leftovers.is_empty() || self.is_needed_by_any_shard(kind, name).await? {
+            return Ok(());
         }
-    };
-    Reconciled::requeue(Ending::Retry, wait, Priority::Upkeep)
+        for leftover in leftovers {
+            meta = self
+                .cluster
+                .write_finalizer(ObjectRef { kind, name, meta: &meta }, &leftover, Presence::Absent)
+                .await?;
+        }
+        Ok(())
+    }
+
+    async fn is_needed_by_any_shard(&self, kind: ObjectKind, name: &Name) -> Result<bool, Abort> {
+        let mut usage = Usage::of(&self.cluster.cache(), kind, name, self.started);
+        let is_needed = |usage: &Usage| usage.need(Timestamp::now()) != Need::NotNeeded;
+        // A shard's cache lacks the keys of the others.
+        if self.scope.label_selector.is_some()
+            && !is_needed(&usage)
+            && let Some(namespace) = usage.namespace_of_keys().map(str::to_owned)
+        {
+            let count = |key: &_| {
+                usage.count(key);
+                if is_needed(&usage) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+            };
+            self.cluster.scan_keys(&namespace, count).await?;
+        }
+        Ok(is_needed(&usage))
+    }
 }

@@ -1,33 +1,36 @@
 //! Which changes can alter the need for an in-use finalizer.
 
-use crate::api::view::Name;
+use crate::api::view::{Connection, Name};
 use crate::cluster::{Cache, Change, Tag};
 use crate::controller::scheduling::{Item, Queue, wake};
 
-pub fn on_change(queue: &Queue, cache: &Cache, finalizer: &str, change: &Change) {
-    let check_connection = |name: &Name| wake::upkeep(queue, Item::ConnectionFinalizer(name.clone()));
+pub fn on_change(queue: &Queue, cache: &Cache, change: &Change) {
     let check_secret = |name: &Name| wake::upkeep(queue, Item::SecretFinalizer(name.clone()));
-    let is_held = |name: &&Name| cache.secret(name).is_some_and(|secret| secret.meta.has_finalizer(finalizer));
+    let check_connection = |connection: &Connection| {
+        wake::upkeep(queue, Item::ConnectionFinalizer(connection.name.clone()));
+        connection.secrets().iter().for_each(check_secret);
+    };
+    let is_held = |name: &&Name| cache.secret(name).is_some_and(|secret| !secret.meta.finalizers.is_empty());
     match change {
         Change::Complete => {
-            cache.connections().for_each(|connection| check_connection(&connection.name));
+            cache.connections().for_each(check_connection);
             cache.secret_names().filter(is_held).for_each(check_secret);
         }
         Change::Key(update) => {
             for tag in &update.changed_tags {
-                if let Tag::DependsOn(connection, _) = tag {
+                if let Tag::DependsOn(name, _) = tag
+                    && let Some(connection) = cache.connection(name)
+                {
                     check_connection(connection);
                 }
             }
         }
         Change::Connection(update) => {
-            update.old.iter().flat_map(|old| old.secrets()).for_each(|name| check_secret(&name));
-            check_connection(&update.name);
+            update.old.iter().chain(&update.new).for_each(|version| check_connection(version))
         }
-        Change::Secret { name, .. } => {
-            Some(name).into_iter().filter(is_held).for_each(check_secret);
-            cache.connections_reading(name).for_each(|connection| check_connection(&connection.name));
+        Change::Secret { name, .. } if is_held(&name) || cache.connections_reading(name).next().is_some() => {
+            check_secret(name)
         }
-        Change::ConfigMap { .. } | Change::Namespace(_) => {}
+        Change::Secret { .. } | Change::ConfigMap { .. } | Change::Namespace(_) => {}
     }
 }

@@ -12,7 +12,7 @@ use crate::cluster::Abort;
 use crate::gitlab::Error;
 use crate::keys::{PublicKey, RegisteredKey};
 use crate::plan::key::{Add, Consistency, KeyRead, Peers, Query, Removal};
-use crate::plan::secret::{KeyOrder, SecretWrite};
+use crate::plan::secret::{KeyOrder, Original, SecretWrite};
 
 /// Kubernetes and the operator's own process, as one resource sees them.
 pub trait ClusterAccess {
@@ -36,7 +36,14 @@ pub trait ClusterAccess {
     async fn read_secret(&mut self, name: &str) -> Result<Option<Secret>, Problem>;
     /// Returns the Secret as stored, or `None` after a deletion.
     async fn write_secret(&mut self, write: &SecretWrite) -> Result<Option<Secret>, Abort>;
+    /// Runs a write through admission without storing it.
+    async fn dry_run(&mut self, secret: &Secret) -> Result<(), Problem>;
+    /// What the cache knows of a Secret in another namespace.
+    fn original(&self, secret: &Name) -> Original;
+
+    /// A slow key is handed out again until [`Self::forget_made_key`], so that no retry makes a second.
     fn make_key(&mut self, generation: &Generation) -> Result<KeyOrder, Problem>;
+    fn forget_made_key(&mut self);
 }
 
 /// GitLab, as one resource sees it.

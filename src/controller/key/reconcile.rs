@@ -7,9 +7,10 @@ use super::deletion::delete;
 use super::object::Object;
 use super::secrets::{clean_up, read_secrets, sync_generated_key};
 use super::steps::sync_key;
-use crate::api::{Account, Problem};
+use crate::api::Problem;
+use crate::api::declaration::Generation;
 use crate::cluster::Abort;
-use crate::keys::PublicKey;
+use crate::plan::finalizers::OwnedSecrets;
 use crate::plan::key::{Desired, Goal, Intent, Outcome, Progress};
 use crate::plan::secret::SecretProgress;
 use crate::plan::status::requeue::Priority;
@@ -39,7 +40,7 @@ pub async fn reconcile(
         Some(_) if !object.has_finalizer() => return Ok(Completed::Skipped),
         Some(_) => Box::pin(delete(object, gitlab, progress)).await,
         None if resource.declaration.suspend => {
-            object.write_status(status::key::suspended(resource, object.cluster.now())).await?;
+            object.commit(status::key::suspended(resource, object.cluster.now())).await?;
             return Ok(Completed::Skipped);
         }
         None => Box::pin(place(object, gitlab, progress, &mut findings)).await,
@@ -60,34 +61,26 @@ async fn place(
     findings: &mut Findings,
 ) -> Result<Outcome, Abort> {
     let resource = object.resource;
-    let account = match observe(object, gitlab, findings).await {
-        Ok(account) => account,
-        Err(problem) => return Box::pin(sync_key(object, gitlab, progress, &Goal::Hold(problem).into())).await,
-    };
-    match (resource.declaration.generation(), findings.key.clone()) {
-        (Some(generation), _) => {
-            let mut secrets =
-                SecretProgress::new(resource.id.kind, generation, read_secrets(object, generation).await?);
-            let outcome = Box::pin(sync_generated_key(object, gitlab, progress, &mut secrets, &account)).await;
-            secrets.describe(findings);
-            outcome
-        }
-        (None, Some(key)) => place_declared(object, gitlab, progress, findings, key, account).await,
-        (None, None) => Ok(Outcome::default()),
+    // `kubectl replace` drops the finalizer, and it must not stay off while GitLab is slow to answer.
+    // If this fails, storing the status tries again and reports it.
+    if let Err(Abort::Stale) = object.sync_finalizer(&progress.ledger, OwnedSecrets::NotChecked).await {
+        return Err(Abort::Stale);
+    }
+    match (resource.check_spec(), resource.declaration.generation()) {
+        (Err(problem), _) => hold(object, gitlab, progress, problem).await,
+        (Ok(()), Some(generation)) => Box::pin(place_generated(object, gitlab, progress, findings, generation)).await,
+        (Ok(()), None) => place_declared(object, gitlab, progress, findings).await,
     }
 }
 
-/// Fills in `findings` as far as it gets.
-async fn observe(
+/// Reports `problem`, after putting back whatever an unfinished replacement has taken away.
+async fn hold(
     object: &mut Object<'_, impl ClusterAccess>,
     gitlab: &mut impl GitLabAccess,
-    findings: &mut Findings,
-) -> Result<Account, Problem> {
-    object.resource.check_spec()?;
-    if object.resource.declaration.generation().is_none() {
-        findings.key = Some(Box::pin(object.cluster.declared_key()).await?);
-    }
-    Ok(findings.account.insert(Box::pin(gitlab.desired_account()).await?).clone())
+    progress: &mut Progress,
+    problem: Problem,
+) -> Result<Outcome, Abort> {
+    Box::pin(sync_key(object, gitlab, progress, &Goal::Hold(problem).into())).await
 }
 
 async fn place_declared(
@@ -95,10 +88,16 @@ async fn place_declared(
     gitlab: &mut impl GitLabAccess,
     progress: &mut Progress,
     findings: &mut Findings,
-    key: PublicKey,
-    account: Account,
 ) -> Result<Outcome, Abort> {
     let resource = object.resource;
+    let key = match Box::pin(object.cluster.declared_key()).await {
+        Ok(key) => findings.key.insert(key).clone(),
+        Err(problem) => return hold(object, gitlab, progress, problem).await,
+    };
+    let account = match Box::pin(gitlab.desired_account()).await {
+        Ok(account) => findings.account.insert(account).clone(),
+        Err(problem) => return hold(object, gitlab, progress, problem).await,
+    };
     // The turn lasts until our claim is stored, so that a second resource with this key sees the claim.
     object.cluster.take_turn(&account, &key.fingerprint).await;
     let desired = Desired::new(&resource.id.name.name, &resource.declaration, key, account);
@@ -108,6 +107,32 @@ async fn place_declared(
         findings.generated = Some(Generated::default());
     }
     Ok(outcome)
+}
+
+async fn place_generated(
+    object: &mut Object<'_, impl ClusterAccess>,
+    gitlab: &mut impl GitLabAccess,
+    progress: &mut Progress,
+    findings: &mut Findings,
+    generation: &Generation,
+) -> Result<Outcome, Abort> {
+    // The Secrets are read first, so that what is wrong with them shows even while GitLab is down.
+    let mut secrets = match read_secrets(object, generation).await {
+        Ok(secrets) => SecretProgress::new(object.resource, generation, secrets),
+        Err(problem) => {
+            let is_cached = object.cluster.marked_secrets().contains(&generation.secret_name);
+            findings.is_secret_missing = problem.reason.is_transient() && !is_cached;
+            return hold(object, gitlab, progress, problem).await;
+        }
+    };
+    let account = Box::pin(gitlab.desired_account()).await;
+    findings.account = account.as_ref().ok().cloned();
+    let outcome = sync_generated_key(object, gitlab, progress, &mut secrets, account.as_ref()).await;
+    secrets.describe(findings, progress.started);
+    match (account, outcome) {
+        (Err(problem), Ok(_)) => hold(object, gitlab, progress, problem).await,
+        (_, outcome) => outcome,
+    }
 }
 
 async fn report(

@@ -11,7 +11,7 @@ use super::reconcile::{Completed, reconcile};
 use super::triggers;
 use crate::api::Reason;
 use crate::api::view::KeyId;
-use crate::cluster::{Abort, Change, Cluster, ObjectKind, ObjectRef, Recorder};
+use crate::cluster::{Abort, Change, Cluster, ObjectKind, ObjectRef, Recorder, Scope};
 use crate::controller::connection::Sessions;
 use crate::controller::finalizers::InUseFinalizers;
 use crate::controller::scheduling::{Drain, Queue};
@@ -20,6 +20,7 @@ use crate::plan::status::requeue::{self, Attempt, KeyFacts, Reconciled};
 
 pub struct KeyReconciler<'a> {
     pub cluster: &'a Cluster,
+    pub scope: &'a Scope,
     pub queue: &'a Arc<Queue>,
     pub recorder: &'a Recorder,
     pub sessions: &'a Sessions<'a>,
@@ -37,7 +38,7 @@ impl KeyReconciler<'_> {
     }
 
     pub async fn reconcile(&self, id: &KeyId, attempt: Attempt) -> Reconciled {
-        let Self { cluster, queue, sessions, finalizers, drain, ref memory, .. } = *self;
+        let Self { cluster, scope, queue, sessions, finalizers, drain, ref memory, .. } = *self;
         let Some((resource, changed)) = cluster.cache().key(id).map(|entry| (entry.resource.clone(), entry.changed))
         else {
             return Reconciled::SKIPPED;
@@ -46,13 +47,13 @@ impl KeyReconciler<'_> {
         let timing = Timing { changed, began, last_write: None };
         let resolver = Resolver { cluster, sessions, resource, timing, priority: attempt.priority };
         let mut gitlab = LiveGitLab::new(resolver, &memory.key_lists, drain);
-        let live = LiveCluster { cluster, queue, finalizers, memory, resource, changed, turn: None };
+        let live = LiveCluster { cluster, scope, queue, finalizers, memory, resource, changed, turn: None };
         let (mut object, mut progress) = (Object::new(live, resource), Progress::new(resource, Timestamp::now()));
 
         let result = reconcile(&mut object, &mut gitlab, &mut progress, attempt.priority).await;
         object.cluster.turn = None;
         for event in progress.events {
-            Box::pin(self.recorder.publish(ObjectRef { kind, name: &id.name, meta: &resource.meta }, event)).await;
+            self.recorder.publish(ObjectRef { kind, name: &id.name, meta: &resource.meta }, event);
         }
         let status = object.stored_status();
         match result {

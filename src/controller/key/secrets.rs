@@ -17,7 +17,8 @@ pub async fn read_secrets(
     object: &mut Object<'_, impl ClusterAccess>,
     generation: &Generation,
 ) -> Result<Secrets, Problem> {
-    Secrets::sort(object.resource, generation, read_all(object).await?)
+    let found = read_all(object).await?;
+    Secrets::sort(object.resource, generation, found, |name| object.cluster.original(name))
 }
 
 async fn read_all(object: &mut Object<'_, impl ClusterAccess>) -> Result<Vec<Secret>, Problem> {
@@ -34,11 +35,16 @@ pub async fn sync_generated_key(
     gitlab: &mut impl GitLabAccess,
     progress: &mut Progress,
     secrets: &mut SecretProgress<'_>,
-    account: &Account,
+    account: Result<&Account, &Problem>,
 ) -> Result<Outcome, Abort> {
+    if secrets.secrets().has_any() {
+        object.sync_finalizer(&progress.ledger, OwnedSecrets::Some).await?;
+    }
     for _ in 0..MAX_STEPS {
+        if secrets.secrets().has_staged_key() {
+            object.cluster.forget_made_key();
+        }
         let step = secret::next_step(&Facts {
-            resource: object.resource,
             account,
             ledger: &progress.ledger,
             progress: secrets,
@@ -55,9 +61,16 @@ pub async fn sync_generated_key(
                 if write.needs_saved_ledger() {
                     object.save(&progress.ledger).await?;
                 }
-                let stored = Box::pin(write_secret(object, &write)).await?;
-                secrets.after_write(progress, &write, stored);
+                match Box::pin(write_secret(object, &write)).await {
+                    Ok(stored) => secrets.after_write(progress, &write, stored),
+                    Err(Abort::Failed(problem)) => secrets.after_failed_write(&write, problem)?,
+                    Err(Abort::Stale) => return Err(Abort::Stale),
+                }
             }
+            Step::DryRun(write) => {
+                secrets.after_dry_run(&write, Box::pin(object.cluster.dry_run(&write.secret)).await)?
+            }
+            Step::Read(query) => secrets.is_on_account = Some(Box::pin(gitlab.read(&query)).await?.is_some()),
             Step::Note(ledger) => progress.ledger = ledger,
             Step::Sync(role, intent) => {
                 secrets.after_sync(role, Box::pin(sync_key(object, gitlab, progress, &intent)).await?)

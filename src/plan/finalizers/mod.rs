@@ -7,5 +7,6 @@ mod tests;
 
 pub use need::Need;
 pub use rules::{
-    ConnectionFacts, OwnedSecrets, SecretFacts, connections_to_protect, for_connection, for_key, for_secret,
+    ConnectionFacts, OwnedSecrets, SecretFacts, connections_to_protect, for_connection, for_key, for_secret, leftovers,
+    recheck_after,
 };

@@ -53,7 +53,7 @@ fn a_connection_is_held_while_a_key_needs_it() {
         (true, Removing, "a key needs it for its removal"),
     ] {
         assert_eq!(
-            word(for_connection(ConnectionFacts { is_deleted, dependence })),
+            word(for_connection(ConnectionFacts { is_deleted, dependence, ..ConnectionFacts::default() })),
             expected,
             "{is_deleted} {dependence:?}"
         );
@@ -71,7 +71,10 @@ fn a_deleted_secret_is_held_only_while_a_removal_can_use_it() {
         (|s| { s.deleted = Some(ago(5)); s.connections[0].dependence = Possible }, "goes"),
         (|s| s.connections[0].is_deleted = true, "its connection is being deleted too, and still has keys"),
         (|s| s.connections[0].dependence = Removing, "a key is being removed with it"),
-        (|s| s.is_namespace_terminating = true, "its namespace is being deleted"),
+        (|s| { s.deleted = Some(ago(15)); s.connections[0].dependence = Removing }, "goes"),
+        (|s| { s.deleted = Some(ago(900)); s.operator_started = NOW; s.connections[0].dependence = Removing }, "a key is being removed with it"),
+        (|s| s.is_namespace_terminating = true, "goes"),
+        (|s| { s.is_namespace_terminating = true; s.connections[0].has_key_beside_secret = true }, "its namespace is being deleted, with keys that need it"),
         (|s| s.connections.push(ConnectionFacts { dependence: Removing, ..s.connections[0] }), "a key is being removed with it"),
         (|s| { s.deleted = None; s.connections.clear() }, "goes"),
     ];
@@ -81,6 +84,15 @@ fn a_deleted_secret_is_held_only_while_a_removal_can_use_it() {
         arrange(&mut secret);
         assert_eq!(word(for_secret(&secret, NOW)), *expected, "row {row}");
     }
+}
+
+#[test]
+fn the_finalizer_of_another_shard_is_a_leftover_only_once_the_object_is_deleted() {
+    let [plain, own, other] = ["", "-0000000a", "-0000000b"].map(|shard| format!("gitlabkeys.dev/in-use{shard}"));
+    let mut meta = Meta { finalizers: vec![plain.clone(), own.clone(), other.clone()], ..Meta::default() };
+    assert_eq!((leftovers(&meta, &own), leftovers(&meta, &plain)), (vec![plain.clone()], vec![]));
+    meta.deleted = Some(NOW);
+    assert_eq!(leftovers(&meta, &own), [plain, other]);
 }
 
 #[test]

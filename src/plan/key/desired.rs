@@ -19,6 +19,8 @@ pub struct Desired {
     pub expires_at: Option<Timestamp>,
     pub drift: DriftPolicy,
     pub provenance: Provenance,
+    /// It succeeds a generated key that something outside took away, so adding it counts as a repair.
+    pub is_repair: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -44,6 +46,7 @@ impl Desired {
             expires_at: declaration.expires_at,
             drift: declaration.drift,
             provenance: Provenance::Declared,
+            is_repair: false,
         }
     }
 

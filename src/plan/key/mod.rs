@@ -1,6 +1,7 @@
 //! Decides what happens to a resource's keys in GitLab. Start at [`next_step`].
 
 mod addresses;
+pub mod closing;
 mod desired;
 mod facts;
 mod freshness;

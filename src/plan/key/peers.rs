@@ -65,6 +65,20 @@ pub fn wait_for_heir(own: &KeyResource, heir: &Heir, fingerprint: &str) -> Optio
     }
 }
 
+/// How long a removal is held back when the resource's generated Secret has been marked for another resource,
+/// which is how a person renames one. `heir` is that resource, if it exists.
+pub fn wait_for_renamed(heir: Option<&KeyResource>) -> Option<Duration> {
+    let Some(heir) = heir else { return Some(BRIEF_WAIT) };
+    match heir.reason() {
+        _ if heir.meta.deleted.is_some() || heir.declaration.suspend || heir.declaration.generation().is_none() => None,
+        // A conflict dates from before the Secret was marked for it.
+        None | Some(Reason::SecretConflict) => Some(WAIT_IN_SAME_NAMESPACE),
+        Some(reason) if reason.is_transient() => Some(WAIT_IN_SAME_NAMESPACE),
+        Some(Reason::ConnectionNotReady) => Some(BRIEF_WAIT),
+        Some(_) => None,
+    }
+}
+
 /// The claims of `other` on `fingerprint` that `own` has to respect. `allowance` gives what a cluster connection
 /// grants the namespace of `other`, and `None` for a connection that needs no grant.
 pub fn peer<'a>(

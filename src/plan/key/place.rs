@@ -125,11 +125,15 @@ fn yield_to_rival(facts: &Facts, desired: &Desired, listed: Option<&RegisteredKe
     else {
         return Ok(None);
     };
+    // Health checks take a standby's key id to mean that the key is in place.
+    let recorded_id = facts.record_of(desired).and_then(|own| own.key_id);
+    let is_gone =
+        listed.is_none() && recorded_id.is_some() && read(facts, desired, recorded_id, Freshness::Current)?.is_none();
     facts.ensure(|ledger| {
         ledger.upsert(desired.record(desired.fingerprint()), |own| {
             (own.state, own.spec_digest, own.rollback) = (RecordState::Standby, None, None);
             // Two operators may hold lists of different ages; ids only grow.
-            if key_id > own.key_id {
+            if key_id > own.key_id || is_gone {
                 (own.key_id, own.created_at) = (key_id, created_at);
             }
         });
@@ -192,7 +196,7 @@ fn add(facts: &Facts, desired: &Desired) -> Result<Outcome, Stop> {
     }
     let own = facts.record_of(desired);
     let may_add_generated = match own {
-        Some(own) => own.key_id.is_none() && own.state != RecordState::Removing,
+        Some(own) => own.key_id.is_none() && own.state == RecordState::Managed,
         None => desired.provenance == Provenance::Staged || lives_on_another_instance,
     };
     if desired.provenance != Provenance::Declared && interrupted.is_none() && !may_add_generated {

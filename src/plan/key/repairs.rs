@@ -24,6 +24,10 @@ pub(super) enum Cause {
 /// If the key once matched this very spec, something else must have changed it.
 /// Stops if that may not be repaired.
 pub(super) fn cause_of_add(facts: &Facts, desired: &Desired, what_happened: &str) -> Result<Cause, Stop> {
+    if desired.is_repair && facts.record_of(desired).is_none() {
+        check_repair_limit(facts.ledger, "The generated key was taken away", facts.now)?;
+        return Ok(Cause::Drift);
+    }
     if facts.record_of(desired).is_none_or(|own| own.spec_digest != Some(desired.spec_digest())) {
         return Ok(Cause::Spec);
     }

@@ -149,6 +149,7 @@ fn drift() {
         ("an edit is no drift", |c| { c.placed(1, "A", 7).desired.title = Some("new".into()); c.desired.drift = DriftPolicy::Report }, "Add A instead of 7"),
         ("a generated key is not added again", |c| { c.recorded(1, "A", 7); c.desired.provenance = Provenance::Issued }, "new pair"),
         ("not even after a restore", |c| c.desired.provenance = Provenance::Issued, "new pair"),
+        ("nor one that was only inherited", |c| { let r = c.recorded(1, "A", 7); (r.key_id, r.state) = (None, RecordState::Standby); c.desired.provenance = Provenance::Issued }, "new pair"),
         ("three repairs in an hour are enough", |c| { c.recorded(1, "A", 7); c.ledger.repairs = vec![ago(3599); 3] }, "Drifted"),
         ("older ones do not count", |c| { c.recorded(1, "A", 7); c.ledger.repairs = vec![ago(3600); 3] }, "Add A"),
     ]);

@@ -3,267 +3,240 @@
 use std::time::Duration;
 
 use jiff::Timestamp;
-use k8s_openapi::api::core::v1::Secret;
+use kube::ResourceExt;
 
-use super::ownership::staging_name;
-use super::render::{STAGING_LAYOUT, blank, for_recreation, render};
-use super::state::{KeyState, Retiring, StoredKey};
+use super::facts::{Facts, Planned, Stop, write};
+use super::ownership::copy_conflict;
+use super::render::with_namespace_mark;
+use super::state::{Retiring, StoredKey};
 use super::step::{NewKeyCause, Purpose, Role};
-use super::{KeyOrder, SecretProgress, SecretWrite, Secrets, Step};
-use crate::api::declaration::Generation;
-use crate::api::view::KeyResource;
-use crate::api::{Account, KeyRecord, Ledger, Problem, Reason, RecordState, SecretTemplate};
-use crate::plan::key::{Desired, Goal, Intent, Outcome, Provenance, check_repair_limit};
+use super::{Step, new_key, target};
+use crate::api::{Account, KeyRecord, Problem, Reason, RecordState};
+use crate::plan::key::{Desired, Goal, Intent, Outcome, Overlap, Provenance, Query};
 
 /// Only a fallback: a key that is finished wakes its resource.
 const KEY_ORDER_POLL: Duration = Duration::from_secs(30);
 
-pub struct Facts<'a> {
-    pub resource: &'a KeyResource,
-    pub account: &'a Account,
-    pub ledger: &'a Ledger,
-    pub progress: &'a SecretProgress<'a>,
-    pub is_namespace_terminating: bool,
-    /// When the reconcile began. Whether a key is due is judged by this, so the answer holds from step to step.
-    pub started: Timestamp,
-    pub now: Timestamp,
-}
-
 /// The next thing to do for a resource that generates its key. Every write names its [`Purpose`].
 pub fn next_step(facts: &Facts) -> Step {
-    let planner = Planner { facts, generation: facts.progress.generation, secrets: &facts.progress.secrets };
-    planner.plan().map_or_else(|step| *step, Step::Done)
+    match plan(facts) {
+        Ok(outcome) => Step::Done(outcome),
+        Err(Stop::Step(step)) => *step,
+        Err(Stop::Problem(problem)) => Step::Done(problem.into()),
+    }
 }
 
-/// An error is a step that must be taken first, so `?` reads as "once this is done".
-type Planned<T> = Result<T, Box<Step>>;
+fn plan(facts: &Facts) -> Planned<Outcome> {
+    take_up_secrets(facts)?;
+    finish_type_change(facts)?;
+    let account = facts.account.map_err(Problem::clone)?;
+    drop_spent_staging(facts)?;
+    drop_superseded_former(facts)?;
+    inherit_records(facts, account)?;
 
-fn write<T>(purpose: Purpose, secret: Secret) -> Planned<T> {
-    Err(Box::new(Step::Write(Box::new(SecretWrite { secret, purpose }))))
-}
-
-struct Planner<'a> {
-    facts: &'a Facts<'a>,
-    generation: &'a Generation,
-    secrets: &'a Secrets,
-}
-
-impl Planner<'_> {
-    fn plan(&self) -> Planned<Outcome> {
-        self.finish_type_change()?;
-        self.drop_spent_staging()?;
-        self.drop_superseded_former()?;
-        self.inherit_records()?;
-        if let Some(next) = self.secrets.next() {
-            return self.promote(next);
-        }
+    let rotation = match (facts.secrets().next(), &facts.progress.next) {
+        (Some(next), _) => promote(facts, account, next),
         // One reconcile tries one new key at most.
-        match &self.facts.progress.next {
-            Some(outcome) if outcome.needs_new_pair => {
-                let message = "The next key was removed from GitLab before it came into use; making another.";
-                return Ok(Problem::new(Reason::Progressing, message).into());
+        (None, Some(outcome)) if outcome.needs_new_pair => {
+            let message = "The next key was removed from GitLab before it came into use; making another.";
+            return Ok(Problem::new(Reason::Progressing, message).into());
+        }
+        (None, Some(_)) => {
+            let outcome = keep_current(facts, account)?;
+            let is_due = facts.progress.is_due(facts.started);
+            return Ok(Outcome { requeue_at: if is_due { Some(facts.now) } else { outcome.requeue_at }, ..outcome });
+        }
+        (None, None) => match cause_of_new_key(facts, account)? {
+            None => return keep_current(facts, account),
+            Some(cause) => {
+                new_key::stage(facts, new_key::true_cause(facts, cause)).and_then(|()| wait_for_new_key(facts, account))
             }
-            Some(_) => return self.keep_current(),
-            None => {}
-        }
-        let cause = match self.secrets.current() {
-            None if self.facts.resource.status.public_key.is_some() => NewKeyCause::SecretLost,
-            None => NewKeyCause::First,
-            Some(current) if self.is_due(current) => NewKeyCause::Due,
-            Some(_) => match self.keep_current()? {
-                outcome if outcome.needs_new_pair => NewKeyCause::RemovedFromGitLab,
-                outcome => return Ok(outcome),
-            },
-        };
-        self.stage_new_key(cause)
-    }
-
-    fn is_due(&self, key: &StoredKey) -> bool {
-        key.state.is_due(self.generation, self.facts.started)
-            || key.state.has_unanswered(self.facts.resource.meta.requests.rotate.as_deref())
-    }
-
-    fn has_wrong_type(&self, secret: &Secret) -> bool {
-        secret.type_.as_deref() != Some(self.generation.layout.secret_type)
-    }
-
-    /// After a crash between deleting the target and creating it again, the key in use is only in the staging Secret.
-    fn finish_type_change(&self) -> Planned<()> {
-        let Some(staged) = self.secrets.staged().filter(|_| self.secrets.current().is_none()) else { return Ok(()) };
-        let was_reported = self.facts.resource.status.public_key.as_ref() == Some(&staged.pair.public.text);
-        let is_placed = |record: &KeyRecord| {
-            record.fingerprint == staged.fingerprint()
-                && record.state == RecordState::Managed
-                && record.key_id.is_some()
-        };
-        // A key that this reconcile has just added is published in the usual way.
-        if self.facts.progress.next.is_none() && (was_reported || self.facts.ledger.keys.iter().any(is_placed)) {
-            self.fill_target(staged, if was_reported { Purpose::Reformat } else { Purpose::Publish })?;
-        }
-        Ok(())
-    }
-
-    fn drop_spent_staging(&self) -> Planned<()> {
-        let Some(staging) = &self.secrets.staging else { return Ok(()) };
-        let is_changing_type = self.secrets.deleted_target.is_some()
-            || self.secrets.target.as_ref().is_some_and(|target| self.has_wrong_type(&target.secret));
-        let is_spent = match (self.secrets.next(), &staging.key) {
-            (Some(next), _) => next.state.is_due(self.generation, self.facts.started),
-            (None, Some(_)) => !is_changing_type,
-            (None, None) => true,
-        };
-        if is_spent { write(Purpose::DropStaging, staging.secret.clone()) } else { Ok(()) }
-    }
-
-    /// This comes before any key is retired, so that a Secret under the earlier name never holds a dead key.
-    fn drop_superseded_former(&self) -> Planned<()> {
-        let Some(key) = self.secrets.target.as_ref().and_then(|target| target.key.as_ref()) else { return Ok(()) };
-        let is_retiring =
-            |old: &StoredKey| key.state.retiring.iter().any(|retiring| retiring.fingerprint == old.fingerprint());
-        let superseded = self.secrets.former.iter().find(|former| former.key.as_ref().is_some_and(is_retiring));
-        superseded.map_or(Ok(()), |former| write(Purpose::DeleteFormer, former.secret.clone()))
-    }
-
-    /// After a restore without status, only the Secret knows of keys that are still to be removed.
-    fn inherit_records(&self) -> Planned<()> {
-        let has_synced = self.facts.progress.current.is_some() || self.facts.progress.next.is_some();
-        match self.secrets.current() {
-            Some(current) if !has_synced && self.facts.ledger.keys.is_empty() => {
-                self.record_for_removal(current, current.state.retiring.iter().map(|key| &*key.fingerprint))
-            }
-            _ => Ok(()),
-        }
-    }
-
-    fn record_for_removal<'k>(&self, current: &StoredKey, fingerprints: impl Iterator<Item = &'k str>) -> Planned<()> {
-        let (mut ledger, desired) = (self.facts.ledger.clone(), self.desired(current, Provenance::Issued));
-        let missing = fingerprints.filter(|fingerprint| !self.is_on_record(fingerprint));
-        ledger.keys.extend(missing.map(|key| KeyRecord { state: RecordState::Removing, ..desired.record(key) }));
-        if ledger == *self.facts.ledger { Ok(()) } else { Err(Box::new(Step::Note(ledger))) }
-    }
-
-    fn is_on_record(&self, fingerprint: &str) -> bool {
-        self.facts.ledger.keys.iter().any(|record| record.fingerprint == fingerprint)
-    }
-
-    fn desired(&self, key: &StoredKey, provenance: Provenance) -> Desired {
-        let Facts { resource, account, .. } = *self.facts;
-        let desired =
-            Desired::new(&resource.id.name.name, &resource.declaration, key.pair.public.clone(), account.clone());
-        // A GPG key carries its own expiry.
-        let expires_at = key.state.expires_at.filter(|_| key.pair.public.certificate.is_none());
-        Desired { provenance, expires_at, ..desired }
-    }
-
-    fn intent(&self, key: &StoredKey, provenance: Provenance) -> Intent {
-        Intent::of(self.facts.resource, Goal::Place(Box::new(self.desired(key, provenance))))
-    }
-
-    /// Checks the current key in GitLab, retires earlier ones, and brings the Secret in line with the spec.
-    fn keep_current(&self) -> Planned<Outcome> {
-        let Some(current) = self.secrets.current() else { return Ok(Outcome::default()) };
-        let Some(outcome) = self.facts.progress.current.clone() else {
-            let mut overlaps = current.state.overlaps(self.generation);
-            // The planner of keys goes by the start of the reconcile, which is before a switch that had no overlap.
-            overlaps.retain(|overlap| overlap.until > self.facts.now);
-            let successor = self.secrets.next().map(|next| next.fingerprint().into());
-            let intent = Intent { overlaps, successor, ..self.intent(current, Provenance::Issued) };
-            return Err(Box::new(Step::Sync(Role::Current, Box::new(intent))));
-        };
-        if !outcome.needs_new_pair {
-            self.fill_target(current, Purpose::Reformat)?;
-        }
-        Ok(outcome)
-    }
-
-    fn stage_new_key(&self, cause: NewKeyCause) -> Planned<Outcome> {
-        if cause == NewKeyCause::SecretLost
-            && let Err(problem) = check_repair_limit(self.facts.ledger, "The Secret was lost", self.facts.started)
-        {
-            return Ok(problem.into());
-        }
-        if self.facts.is_namespace_terminating {
-            return Ok(Problem::new(Reason::Progressing, "The namespace is being deleted.").into());
-        }
-        match (&self.facts.progress.order, &self.secrets.staging) {
-            (KeyOrder::NotPlaced, _) => Err(Box::new(Step::MakeKey)),
-            (KeyOrder::Pending, _) => self.wait_for_new_key(),
-            // It is a copy of the current key, left from a change of type that was cut short.
-            (KeyOrder::Made(_), Some(staging)) => write(Purpose::DropStaging, staging.secret.clone()),
-            (KeyOrder::Made(new), None) => {
-                let rotation_request = self.facts.resource.meta.requests.rotate.clone();
-                let state = KeyState { rotation_request, ..KeyState::new(self.generation, new.expires_at) };
-                let key = StoredKey { pair: new.pair.clone(), state };
-                write(Purpose::Stage(cause), self.staging_secret(&key))
-            }
-        }
-    }
-
-    /// A working key of the kind that the spec asks for stays `Ready` while its successor is made.
-    fn wait_for_new_key(&self) -> Planned<Outcome> {
-        let outcome = self.keep_current()?;
-        let fits = self.secrets.current().is_some_and(|current| current.state.fits(self.generation));
-        let waiting = Problem::new(Reason::Progressing, "An RSA key is being made.").retrying_after(KEY_ORDER_POLL);
-        Ok(if fits && outcome.placed.is_some() { outcome } else { waiting.into() })
-    }
-
-    fn staging_secret(&self, key: &StoredKey) -> Secret {
-        let id = &self.facts.resource.id;
-        render(id, blank(&staging_name(id)), key, STAGING_LAYOUT, &SecretTemplate::default())
-    }
-
-    /// Gets the staged key into GitLab, and then into the target.
-    fn promote(&self, next: &StoredKey) -> Planned<Outcome> {
-        let Some(outcome) = self.facts.progress.next.clone() else {
-            if let Some(current) = self.secrets.current() {
-                self.record_for_removal(current, [current.fingerprint()].into_iter())?;
-            }
-            return Err(Box::new(Step::Sync(Role::Next, Box::new(self.intent(next, Provenance::Staged)))));
-        };
-        if outcome.placed.is_some() {
-            self.fill_target(&self.as_successor(next), Purpose::Publish)?;
-        }
-        if let Some(staging) = self.secrets.staging.as_ref().filter(|_| outcome.needs_new_pair) {
-            return write(Purpose::DropRemovedKey, staging.secret.clone());
-        }
-        if outcome.problem.as_ref().is_some_and(|problem| !problem.stalled) {
-            return Ok(outcome);
-        }
-        Ok(Outcome { requeue_at: self.keep_current()?.requeue_at, ..outcome })
-    }
-
-    /// `next` as the target will hold it, with the keys before it retiring.
-    fn as_successor(&self, next: &StoredKey) -> StoredKey {
-        let mut next = next.clone();
-        next.state.rotation_request = self.facts.resource.meta.requests.rotate.clone();
-        if let Some(previous) = self.secrets.current() {
-            let earlier = previous.state.retiring.iter().filter(|key| self.is_on_record(&key.fingerprint)).cloned();
-            let latest = Retiring { fingerprint: previous.fingerprint().into(), since: self.facts.now };
-            next.state.retiring = earlier.chain([latest]).collect();
-        }
-        next
-    }
-
-    /// Makes the target hold `key` as the spec lays it out, and then deletes the former Secrets.
-    fn fill_target(&self, key: &StoredKey, purpose: Purpose) -> Planned<()> {
-        let target = self.secrets.target.as_ref().map(|target| &target.secret);
-        if let Some(old) = target.filter(|target| self.has_wrong_type(target)) {
-            // The key must be somewhere between the deletion and the creation.
-            return match self.secrets.staged() {
-                None => write(Purpose::StageForTypeChange, self.staging_secret(key)),
-                Some(staged) if staged.pair.public == key.pair.public => {
-                    write(Purpose::DeleteForTypeChange, old.clone())
-                }
-                // The staging Secret is taken, so the type changes when the next key is published.
-                Some(_) => Ok(()),
+        },
+    };
+    match rotation {
+        // Whatever stops the rotation, the key in use is still checked and the ones before it are still retired.
+        Err(Stop::Problem(problem)) => {
+            let requeue_at = match keep_current(facts, account) {
+                Ok(outcome) => outcome.requeue_at,
+                Err(Stop::Problem(_)) => None,
+                Err(step) => return Err(step),
             };
+            Ok(Outcome { requeue_at, ..problem.into() })
         }
-        let deleted = || self.secrets.deleted_target.as_ref().map(|old| for_recreation(old.secret.clone()));
-        let base = target.cloned().or_else(deleted).unwrap_or_else(|| blank(&self.generation.secret_name));
-        let secret = render(&self.facts.resource.id, base, key, self.generation.layout, &self.generation.template);
-        if Some(&secret) != target {
-            return write(purpose, secret);
-        }
-        self.secrets.former.first().map_or(Ok(()), |former| write(Purpose::DeleteFormer, former.secret.clone()))
+        result => result,
     }
+}
+
+fn cause_of_new_key(facts: &Facts, account: &Account) -> Planned<Option<NewKeyCause>> {
+    Ok(match facts.secrets().current() {
+        None if facts.resource().status.public_key.is_some() => Some(NewKeyCause::SecretLost),
+        None => Some(NewKeyCause::First),
+        Some(_) if facts.progress.is_due(facts.started) => Some(NewKeyCause::Due),
+        Some(_) => keep_current(facts, account)?.needs_new_pair.then_some(NewKeyCause::RemovedFromGitLab),
+    })
+}
+
+/// After a crash between deleting the target and creating it again, the key in use is only in the staging Secret.
+/// Putting it back needs nothing from GitLab.
+fn finish_type_change(facts: &Facts) -> Planned<()> {
+    let was_in_use =
+        |staged: &&StoredKey| facts.resource().status.public_key.as_ref() == Some(&staged.pair.public.text);
+    let displaced = facts.secrets().staged().filter(was_in_use).filter(|_| facts.secrets().current().is_none());
+    match displaced.map(|key| target::fill(facts, key, Purpose::Reformat)) {
+        Some(Err(step @ Stop::Step(_))) => Err(step),
+        // If the target is refused, the key is kept in step with GitLab as a staged one, and that reports it.
+        _ => Ok(()),
+    }
+}
+
+/// Marks Secrets that come from a backup or from the first release as belonging in this namespace.
+fn take_up_secrets(facts: &Facts) -> Planned<()> {
+    let secrets = facts.secrets();
+    if let Some(target) = secrets.target.as_ref().filter(|_| secrets.is_unproven) {
+        let account = facts.account.map_err(Problem::clone)?;
+        match (&target.key, facts.progress.is_on_account) {
+            (Some(key), None) => return Err(Step::Read(Query::current(account, key.fingerprint(), None)).into()),
+            (Some(_), Some(true)) => {}
+            _ => return Err(copy_conflict(&target.secret).into()),
+        }
+    }
+    // The staging Secret comes first, since it is recognised by having the same mark as the target.
+    for held in secrets.staging.iter().chain(&secrets.target) {
+        let marked = with_namespace_mark(&facts.resource().id, held.secret.clone());
+        if marked != held.secret && !facts.progress.marked.contains(&marked.name_any()) {
+            return write(Purpose::MarkNamespace, marked);
+        }
+    }
+    Ok(())
+}
+
+fn drop_spent_staging(facts: &Facts) -> Planned<()> {
+    let Some(staging) = &facts.secrets().staging else { return Ok(()) };
+    let is_spent = match (facts.secrets().next(), &staging.key) {
+        (Some(next), _) => next.state.is_due(facts.generation(), facts.started) && !is_only_working_key(facts, next),
+        (None, Some(_)) => !target::is_changing_type(facts),
+        (None, None) => true,
+    };
+    if is_spent { write(Purpose::DropStaging, staging.secret.clone()) } else { Ok(()) }
+}
+
+/// Such a key is published before it is rotated, since consumers have no other.
+fn is_only_working_key(facts: &Facts, staged: &StoredKey) -> bool {
+    let is_placed = |record: &KeyRecord| {
+        record.fingerprint == staged.fingerprint()
+            && record.state == RecordState::Managed
+            && (record.key_id.is_some() || facts.ledger.in_replacement(&record.fingerprint).is_some())
+    };
+    facts.secrets().current().is_none()
+        && facts.ledger.keys.iter().any(is_placed)
+        && staged.state.expires_at.is_none_or(|expiry| expiry > facts.started)
+}
+
+/// This comes before any key is retired, so that a Secret under the earlier name never holds a dead key.
+fn drop_superseded_former(facts: &Facts) -> Planned<()> {
+    let Some(key) = facts.secrets().in_target() else { return Ok(()) };
+    let is_retiring =
+        |old: &StoredKey| key.state.retiring.iter().any(|retiring| retiring.fingerprint == old.fingerprint());
+    let superseded = facts.secrets().former.iter().find(|former| former.key.as_ref().is_some_and(is_retiring));
+    superseded.map_or(Ok(()), |former| write(Purpose::DeleteFormer, former.secret.clone()))
+}
+
+/// After a restore without status, or a rename, only the Secret knows of the keys that are retiring. As a
+/// standby we take them over from a resource that still has them, rather than let it cut their overlap short.
+fn inherit_records(facts: &Facts, account: &Account) -> Planned<()> {
+    let has_synced = facts.progress.current.is_some() || facts.progress.next.is_some();
+    match facts.secrets().current() {
+        Some(current) if !has_synced && facts.ledger.keys.is_empty() => {
+            let desired = desired(facts, account, current, Provenance::Issued);
+            let retiring = current.state.retiring.iter().map(|key| desired.record(&key.fingerprint));
+            put_on_record(facts, retiring.map(|record| KeyRecord { state: RecordState::Standby, ..record }))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn put_on_record(facts: &Facts, records: impl IntoIterator<Item = KeyRecord>) -> Planned<()> {
+    let mut ledger = facts.ledger.clone();
+    ledger.keys.extend(records.into_iter().filter(|record| !facts.is_on_record(&record.fingerprint)));
+    if ledger == *facts.ledger { Ok(()) } else { Err(Step::Note(ledger).into()) }
+}
+
+fn desired(facts: &Facts, account: &Account, key: &StoredKey, provenance: Provenance) -> Desired {
+    let resource = facts.resource();
+    let desired = Desired::new(&resource.id.name.name, &resource.declaration, key.pair.public.clone(), account.clone());
+    // A GPG key carries its own expiry.
+    let expires_at = key.state.expires_at.filter(|_| key.pair.public.certificate.is_none());
+    Desired { provenance, expires_at, is_repair: key.state.repair, ..desired }
+}
+
+fn intent(facts: &Facts, account: &Account, key: &StoredKey, provenance: Provenance) -> Intent {
+    Intent::of(facts.resource(), Goal::Place(Box::new(desired(facts, account, key, provenance))))
+}
+
+/// Checks the current key in GitLab, retires earlier ones, and brings the Secret in line with the spec.
+fn keep_current(facts: &Facts, account: &Account) -> Planned<Outcome> {
+    let Some(current) = facts.secrets().current() else { return Ok(Outcome::default()) };
+    let Some(outcome) = facts.progress.current.clone() else {
+        let mut overlaps = current.state.overlaps(facts.generation());
+        // The planner of keys goes by the start of the reconcile, which is before a switch that had no overlap.
+        overlaps.retain(|overlap| overlap.until > facts.now);
+        if facts.progress.is_due(facts.started) {
+            // Consumers may have read such a key, and its record is what makes the next add count as a repair.
+            let until_rotated =
+                |fingerprint: &String| Overlap { fingerprint: fingerprint.clone(), until: Timestamp::MAX };
+            overlaps.extend(new_key::thrown_away(facts).map(until_rotated));
+        }
+        let successor = facts.secrets().next().map(|next| next.fingerprint().into());
+        let intent = Intent { overlaps, successor, ..intent(facts, account, current, Provenance::Issued) };
+        return Err(Step::Sync(Role::Current, Box::new(intent)).into());
+    };
+    if outcome.needs_new_pair {
+        return Ok(outcome);
+    }
+    match target::fill(facts, current, Purpose::Reformat) {
+        Err(Stop::Problem(problem)) => Ok(Outcome { requeue_at: outcome.requeue_at, ..problem.into() }),
+        result => result.map(|()| outcome),
+    }
+}
+
+/// A working key of the kind that the spec asks for stays `Ready` while its successor is made.
+fn wait_for_new_key(facts: &Facts, account: &Account) -> Planned<Outcome> {
+    let outcome = keep_current(facts, account)?;
+    let fits = facts.secrets().current().is_some_and(|current| current.state.fits(facts.generation()));
+    let waiting = Problem::new(Reason::Progressing, "An RSA key is being made.").retrying_after(KEY_ORDER_POLL);
+    Ok(if fits && outcome.placed.is_some() { outcome } else { waiting.into() })
+}
+
+/// Gets the staged key into GitLab, and then into the target.
+fn promote(facts: &Facts, account: &Account, next: &StoredKey) -> Planned<Outcome> {
+    let Some(outcome) = facts.progress.next.clone() else {
+        if !facts.is_on_record(next.fingerprint()) {
+            // A key that could never be published would cost its owner a mail for nothing.
+            target::check_accepts(facts, &as_successor(facts, next), Purpose::Publish)?;
+        }
+        if let Some(current) = facts.secrets().current() {
+            let record = desired(facts, account, current, Provenance::Issued).record(current.fingerprint());
+            put_on_record(facts, [KeyRecord { state: RecordState::Removing, ..record }])?;
+        }
+        return Err(Step::Sync(Role::Next, Box::new(intent(facts, account, next, Provenance::Staged))).into());
+    };
+    if outcome.placed.is_some() {
+        target::fill(facts, &as_successor(facts, next), Purpose::Publish)?;
+    }
+    if let Some(staging) = facts.secrets().staging.as_ref().filter(|_| outcome.needs_new_pair) {
+        return write(Purpose::DropRemovedKey, staging.secret.clone());
+    }
+    outcome.problem.clone().map_or(Ok(outcome), |problem| Err(problem.into()))
+}
+
+/// `next` as the target will hold it, with the keys before it retiring.
+fn as_successor(facts: &Facts, next: &StoredKey) -> StoredKey {
+    let mut next = next.clone();
+    (next.state.rotation_request, next.state.repair) = (facts.resource().meta.requests.rotate.clone(), false);
+    if let Some(previous) = facts.secrets().current() {
+        let earlier = previous.state.retiring.iter().filter(|key| facts.is_on_record(&key.fingerprint)).cloned();
+        let latest = Retiring { fingerprint: previous.fingerprint().into(), since: facts.now };
+        next.state.retiring = earlier.chain([latest]).collect();
+    }
+    next
 }

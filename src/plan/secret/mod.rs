@@ -4,18 +4,23 @@
 //! spec names. So the key in that Secret always works, and every step can be taken up again after a crash.
 
 pub mod cleanup;
+mod facts;
 mod lifecycle;
+mod new_key;
 mod ownership;
 mod progress;
 mod render;
 mod secrets;
+mod staging;
 mod state;
 mod step;
+mod target;
 #[cfg(test)]
 mod tests;
 
-pub use lifecycle::{Facts, next_step};
-pub use ownership::names_to_read;
+pub use facts::Facts;
+pub use lifecycle::next_step;
+pub use ownership::{Original, names_to_read};
 pub use progress::{KeyOrder, SecretProgress};
 pub use secrets::Secrets;
 pub use step::{Action, SecretWrite, Step};

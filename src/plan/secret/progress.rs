@@ -1,15 +1,17 @@
 //! What one reconcile has done so far for a generated key, and what each finished step adds to that.
 
+use jiff::Timestamp;
 use k8s_openapi::api::core::v1::Secret;
 use kube::ResourceExt;
 
 use super::render::STAGING_LAYOUT;
-use super::secrets::KeySecret;
+use super::state::KeySecret;
 use super::step::{Purpose, Role};
 use super::{SecretWrite, Secrets};
-use crate::api::Event;
 use crate::api::declaration::Generation;
-use crate::keys::{Kind, NewKey};
+use crate::api::view::KeyResource;
+use crate::api::{Event, Problem, RecordState};
+use crate::keys::NewKey;
 use crate::plan::key::{Outcome, Progress};
 use crate::plan::status::{Findings, Generated};
 
@@ -23,18 +25,45 @@ pub enum KeyOrder {
 }
 
 pub struct SecretProgress<'a> {
-    kind: Kind,
+    pub(super) resource: &'a KeyResource,
     pub generation: &'a Generation,
     pub(super) secrets: Secrets,
     pub order: KeyOrder,
+    /// The answer to [`super::Step::Read`].
+    pub is_on_account: Option<bool>,
     /// How syncing each key with GitLab has ended.
     pub(super) current: Option<Outcome>,
     pub(super) next: Option<Outcome>,
+    pub(super) staging: StagingWrites,
+    pub(super) target: TargetWrites,
+    /// The names of the Secrets that we have tried to mark with their namespace.
+    pub(super) marked: Vec<String>,
+}
+
+#[derive(Default)]
+pub(super) struct StagingWrites {
+    pub refusals: Vec<Problem>,
+    /// Whether each dry run passed.
+    pub dry_runs: Vec<bool>,
+    pub keys_staged: usize,
+}
+
+#[derive(Default)]
+pub(super) struct TargetWrites {
+    /// What Kubernetes last said to a write or a dry run.
+    pub verdict: Option<Result<(), Problem>>,
+    /// A webhook may change what we store, so a difference is no reason to write twice.
+    pub is_written: bool,
 }
 
 impl<'a> SecretProgress<'a> {
-    pub fn new(kind: Kind, generation: &'a Generation, secrets: Secrets) -> Self {
-        Self { kind, generation, secrets, order: KeyOrder::NotPlaced, current: None, next: None }
+    pub fn new(resource: &'a KeyResource, generation: &'a Generation, secrets: Secrets) -> Self {
+        let (order, is_on_account, current, next, staging, target, marked) = Default::default();
+        Self { resource, generation, secrets, order, is_on_account, current, next, staging, target, marked }
+    }
+
+    pub fn secrets(&self) -> &Secrets {
+        &self.secrets
     }
 
     pub fn after_sync(&mut self, role: Role, outcome: Outcome) {
@@ -46,37 +75,91 @@ impl<'a> SecretProgress<'a> {
 
     /// `stored` is the Secret as the API server has it now, and absent after a deletion.
     pub fn after_write(&mut self, progress: &mut Progress, write: &SecretWrite, stored: Option<Secret>) {
-        let (kind, secrets) = (self.kind, &mut self.secrets);
-        let read = |layout| stored.map(|secret| KeySecret::read(kind, secret, layout));
+        let (kind, layout, secrets) = (self.resource.id.kind, self.generation.layout, &mut self.secrets);
+        let (name, read) =
+            (write.secret.name_any(), |layout| stored.map(|secret| KeySecret::read(kind, secret, layout)));
         match write.purpose {
-            Purpose::Stage(cause) => {
+            Purpose::Stage(_) => {
                 (secrets.staging, self.order) = (read(STAGING_LAYOUT), KeyOrder::NotPlaced);
-                if cause.is_repair() {
-                    progress.ledger.note_repair(progress.started);
-                }
+                self.staging.keys_staged += 1;
+                self.target.is_written = false;
             }
             Purpose::StageForTypeChange => secrets.staging = read(STAGING_LAYOUT),
-            Purpose::DropStaging => secrets.staging = None,
-            Purpose::DropRemovedKey => {
+            Purpose::DropStaging => {
+                // We have given this key up ourselves, so its record is no sign of interference.
+                let dropped = secrets.next().map(|next| next.fingerprint());
+                for record in progress.ledger.keys.iter_mut().filter(|record| Some(&*record.fingerprint) == dropped) {
+                    (record.state, record.spec_digest) = (RecordState::Removing, None);
+                }
                 secrets.staging = None;
+            }
+            Purpose::DropRemovedKey => secrets.staging = None,
+            Purpose::DeleteForTypeChange => secrets.deleted_target = secrets.target.take(),
+            Purpose::PutBack => {
+                (secrets.target, secrets.deleted_target) = (read(layout), None);
+                // Our own writes wake the resource, so only this count keeps it from trying again at once.
                 progress.ledger.note_repair(progress.started);
             }
-            Purpose::DeleteForTypeChange => secrets.deleted_target = secrets.target.take(),
-            Purpose::Reformat => (secrets.target, secrets.deleted_target) = (read(self.generation.layout), None),
+            Purpose::MarkNamespace => {
+                match name == self.generation.secret_name {
+                    true => (secrets.target, secrets.is_unproven) = (read(layout), false),
+                    false => secrets.staging = read(STAGING_LAYOUT),
+                }
+                self.marked.push(name);
+            }
+            Purpose::Reformat => {
+                (secrets.target, secrets.deleted_target, self.target.is_written) = (read(layout), None, true)
+            }
             Purpose::Publish => {
                 let reason = if secrets.current().is_some() { "KeyRotated" } else { "KeyGenerated" };
-                (secrets.target, secrets.deleted_target, self.current) = (read(self.generation.layout), None, None);
-                let fingerprint = secrets.current_fingerprint().unwrap_or_default();
-                let note = format!("The Secret {} now holds {fingerprint}.", self.generation.secret_name);
-                progress.events.push(Event::normal(reason, note));
+                (secrets.target, secrets.deleted_target, self.target.is_written) = (read(layout), None, true);
+                self.current = None;
+                if let Some(key) = secrets.in_target().filter(|_| secrets.next().is_none()) {
+                    progress
+                        .events
+                        .push(Event::normal(reason, format!("The Secret {name} now holds {}.", key.fingerprint())));
+                }
             }
             Purpose::DeleteFormer | Purpose::Discard | Purpose::Disown | Purpose::Orphan => {
-                secrets.former.retain(|former| former.secret.name_any() != write.secret.name_any());
+                secrets.former.retain(|former| former.secret.name_any() != name);
             }
         }
     }
 
-    pub fn describe(&self, findings: &mut Findings) {
+    /// Fails unless the planner has a way to go on without the write.
+    pub fn after_failed_write(&mut self, write: &SecretWrite, problem: Problem) -> Result<(), Problem> {
+        match write.purpose {
+            // The key works without the mark, and the next reconcile tries again.
+            Purpose::MarkNamespace => self.marked.push(write.secret.name_any()),
+            Purpose::Stage(_) | Purpose::StageForTypeChange if problem.stalled => self.staging.refusals.push(problem),
+            Purpose::Publish | Purpose::Reformat if problem.stalled => self.target.verdict = Some(Err(problem)),
+            _ => return Err(problem),
+        }
+        Ok(())
+    }
+
+    /// Fails if Kubernetes has given no verdict.
+    pub fn after_dry_run(&mut self, write: &SecretWrite, verdict: Result<(), Problem>) -> Result<(), Problem> {
+        match (verdict, write.purpose) {
+            (Err(problem), _) if !problem.stalled => return Err(problem),
+            (verdict, Purpose::Stage(_) | Purpose::StageForTypeChange) => self.staging.dry_runs.push(verdict.is_ok()),
+            (verdict, _) => self.target.verdict = Some(verdict),
+        }
+        Ok(())
+    }
+
+    pub(super) fn is_due(&self, now: Timestamp) -> bool {
+        let request = self.resource.meta.requests.rotate.as_deref();
+        self.secrets
+            .current()
+            .is_some_and(|key| key.state.is_due(self.generation, now) || key.state.has_unanswered(request))
+    }
+
+    /// `started` is when the reconcile began.
+    pub fn describe(&self, findings: &mut Findings, started: Timestamp) {
+        if self.secrets.is_unproven && self.is_on_account != Some(true) {
+            return;
+        }
         let current = self.secrets.current();
         // Without a Secret, the earlier values stay: they are how the next reconcile knows that one was lost.
         findings.generated = current.map(|key| Generated {
@@ -84,5 +167,7 @@ impl<'a> SecretProgress<'a> {
             renewal_time: key.state.renewal_time(self.generation),
         });
         findings.key = current.or(self.secrets.next()).map(|key| key.pair.public.clone());
+        findings.is_secret_missing = self.secrets.in_target().is_none();
+        findings.is_rotation_due = self.is_due(started);
     }
 }

@@ -24,6 +24,17 @@ pub fn for_recreation(secret: Secret) -> Secret {
     Secret { metadata: ObjectMeta { name, labels, annotations, ..ObjectMeta::default() }, ..secret }
 }
 
+/// `secret` marked as belonging in the resource's namespace, and otherwise the same.
+pub fn with_namespace_mark(id: &KeyId, mut secret: Secret) -> Secret {
+    let mut state = KeyState::of(&secret);
+    // A Secret that we have never written gets its mark with the first key that we put in it.
+    if !state.owned.secret.is_empty() && state.owned.namespace.as_deref() != Some(&id.name.namespace) {
+        state.owned.namespace = Some(id.name.namespace.to_string());
+        secret.annotations_mut().insert(KEY_STATE_ANNOTATION.into(), serde_json::to_string(&state).unwrap_or_default());
+    }
+    secret
+}
+
 /// `secret` with our parts replaced, and everyone else's left alone.
 pub fn render(
     id: &KeyId,
@@ -45,6 +56,7 @@ pub fn render(
         .collect();
     let owned = Owned {
         secret: secret.name_any(),
+        namespace: Some(id.name.namespace.to_string()),
         labels: labels.keys().cloned().collect(),
         annotations: template.annotations.keys().cloned().collect(),
         entries: entries.iter().map(|(entry, _)| (*entry).into()).collect(),

@@ -3,30 +3,14 @@
 use k8s_openapi::api::core::v1::Secret;
 use kube::ResourceExt;
 
-use super::ownership::{is_marked_for, is_owned_by, staging_name};
+use super::ownership::{
+    Original, Ownership, copy_conflict, foreign_namespace, is_marked_for, is_owned_by, of_foreign, staging_name,
+};
 use super::render::STAGING_LAYOUT;
-use super::state::{KeyState, StoredKey};
+use super::state::{KeySecret, StoredKey};
 use crate::api::declaration::Generation;
-use crate::api::view::KeyResource;
-use crate::api::{Problem, Reason, SecretLayout};
-use crate::keys::{KeyPair, Kind};
-
-#[derive(Clone, Debug)]
-pub struct KeySecret {
-    pub secret: Secret,
-    /// Absent if the Secret holds no key that can be read.
-    pub key: Option<StoredKey>,
-}
-
-impl KeySecret {
-    pub(super) fn read(kind: Kind, secret: Secret, layout: SecretLayout) -> Self {
-        let state = KeyState::of(&secret);
-        let entry = state.owned.entries.first().map_or(layout.private_entry, String::as_str);
-        let text = secret.data.as_ref().and_then(|entries| str::from_utf8(&entries.get(entry)?.0).ok());
-        let pair = text.and_then(|text| KeyPair::from_private(kind, text).ok());
-        Self { key: pair.map(|pair| StoredKey { pair, state }), secret }
-    }
-}
+use crate::api::view::{KeyResource, Name};
+use crate::api::{Problem, Reason};
 
 #[derive(Clone, Debug, Default)]
 pub struct Secrets {
@@ -38,11 +22,18 @@ pub struct Secrets {
     pub(super) deleted_target: Option<KeySecret>,
     /// Left from an earlier `secretName`.
     pub(super) former: Vec<KeySecret>,
+    /// The target comes from another namespace, and may be a copy.
+    pub(super) is_unproven: bool,
 }
 
 impl Secrets {
     /// Fails if a Secret that the resource needs is not its own to write.
-    pub fn sort(resource: &KeyResource, generation: &Generation, found: Vec<Secret>) -> Result<Self, Problem> {
+    pub fn sort(
+        resource: &KeyResource,
+        generation: &Generation,
+        found: Vec<Secret>,
+        original: impl Fn(&Name) -> Original,
+    ) -> Result<Self, Problem> {
         let (id, mut secrets) = (&resource.id, Self::default());
         for secret in found {
             let name = secret.name_any();
@@ -64,7 +55,45 @@ impl Secrets {
                 secrets.former.push(KeySecret::read(id.kind, secret, generation.layout));
             }
         }
+        secrets.check_for_copies(resource, original)?;
         Ok(secrets)
+    }
+
+    fn check_for_copies(
+        &mut self,
+        resource: &KeyResource,
+        original: impl Fn(&Name) -> Original,
+    ) -> Result<(), Problem> {
+        let mut restored_from = None;
+        for (held, is_target) in
+            self.target.iter().map(|held| (held, true)).chain(self.staging.iter().map(|held| (held, false)))
+        {
+            // A staging Secret that came with the target belongs with it.
+            let namespace = foreign_namespace(&resource.id, &held.secret);
+            let Some(namespace) = namespace.filter(|namespace| Some(namespace) != restored_from.as_ref()) else {
+                continue;
+            };
+            match of_foreign(resource, held, original(&Name::new(&namespace, &held.secret.name_any()))) {
+                Ownership::Own => {}
+                Ownership::Unproven if is_target => self.is_unproven = true,
+                Ownership::Unproven | Ownership::Copy => return Err(copy_conflict(&held.secret)),
+            }
+            restored_from = Some(namespace);
+        }
+        Ok(())
+    }
+
+    pub fn has_staged_key(&self) -> bool {
+        self.staged().is_some()
+    }
+
+    /// Whether there is a Secret that deleting the resource would have to remove.
+    pub fn has_any(&self) -> bool {
+        !self.is_unproven && (self.staging.is_some() || self.target.is_some())
+    }
+
+    pub(super) fn in_target(&self) -> Option<&StoredKey> {
+        self.target.as_ref()?.key.as_ref()
     }
 
     /// The key that consumers have.

@@ -5,10 +5,11 @@ use k8s_openapi::api::core::v1::Secret;
 use kube::ResourceExt;
 use serde::{Deserialize, Serialize};
 
+use crate::api::SecretLayout;
 use crate::api::declaration::Generation;
 use crate::api::names::KEY_STATE_ANNOTATION;
 use crate::api::time::{after, before};
-use crate::keys::KeyPair;
+use crate::keys::{KeyPair, Kind};
 use crate::plan::key::Overlap;
 
 #[derive(Clone, Debug)]
@@ -39,6 +40,9 @@ pub struct KeyState {
     /// Earlier keys that may still be in GitLab.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub retiring: Vec<Retiring>,
+    /// Only in the staging Secret: adding this key counts towards the limit on repairs.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub repair: bool,
     /// What we put into the Secret, so that we later take out only that.
     pub owned: Owned,
 }
@@ -55,9 +59,29 @@ pub struct Retiring {
 pub struct Owned {
     /// The Secret's name. Someone's copy under another name has all our marks, and is not ours.
     pub secret: String,
+    /// The Secret's namespace, which tells a copy in another one. The first release did not store it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub namespace: Option<String>,
     pub labels: Vec<String>,
     pub annotations: Vec<String>,
     pub entries: Vec<String>,
+}
+
+#[derive(Clone, Debug)]
+pub struct KeySecret {
+    pub secret: Secret,
+    /// Absent if the Secret holds no key that can be read.
+    pub key: Option<StoredKey>,
+}
+
+impl KeySecret {
+    pub(super) fn read(kind: Kind, secret: Secret, layout: SecretLayout) -> Self {
+        let state = KeyState::of(&secret);
+        let entry = state.owned.entries.first().map_or(layout.private_entry, String::as_str);
+        let text = secret.data.as_ref().and_then(|entries| str::from_utf8(&entries.get(entry)?.0).ok());
+        let pair = text.and_then(|text| KeyPair::from_private(kind, text).ok());
+        Self { key: pair.map(|pair| StoredKey { pair, state }), secret }
+    }
 }
 
 impl KeyState {

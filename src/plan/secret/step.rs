@@ -3,12 +3,16 @@
 use k8s_openapi::api::core::v1::Secret;
 
 use crate::api::Ledger;
-use crate::plan::key::{Intent, Outcome};
+use crate::plan::key::{Intent, Outcome, Query};
 
 #[derive(Debug)]
 pub enum Step {
     MakeKey,
     Write(Box<SecretWrite>),
+    /// Ask Kubernetes whether it would accept this write, without making it.
+    DryRun(Box<SecretWrite>),
+    /// Find out whether the key in a Secret from another namespace is on the account.
+    Read(Query),
     /// Go on with this ledger. It would do no harm to lose it in a crash.
     Note(Ledger),
     /// Run the planner of keys to its end for one of the generated keys.
@@ -51,6 +55,10 @@ pub enum Purpose {
     StageForTypeChange,
     /// The target is deleted, because a Secret's type cannot change in place.
     DeleteForTypeChange,
+    /// The target was refused with its new type, and is created again as it was.
+    PutBack,
+    /// The Secret was restored into this namespace, or written by a release that did not store the namespace.
+    MarkNamespace,
     /// The staging Secret's key is in the target now, is unreadable, or would be rotated at once.
     DropStaging,
     /// The staged key was removed from GitLab before it came into use.
@@ -72,6 +80,10 @@ pub enum NewKeyCause {
     Due,
     SecretLost,
     RemovedFromGitLab,
+    /// A later key has been added to GitLab, and is in no Secret any more.
+    SecretReverted,
+    /// The same, before any key was published.
+    StagedKeyLost,
 }
 
 impl NewKeyCause {
@@ -90,7 +102,9 @@ impl SecretWrite {
     pub fn action(&self) -> Action {
         use Purpose::*;
         match self.purpose {
-            Stage(_) | Publish | Reformat | StageForTypeChange | Disown | Orphan => Action::Store,
+            Stage(_) | Publish | Reformat | StageForTypeChange | PutBack | MarkNamespace | Disown | Orphan => {
+                Action::Store
+            }
             DeleteForTypeChange | DropStaging | DropRemovedKey | DeleteFormer | Discard => Action::Delete,
         }
     }

@@ -8,10 +8,12 @@ use serde_json::{Value, json};
 
 use super::render::{STAGING_LAYOUT, blank, render};
 use super::state::{Retiring, StoredKey};
-use super::step::Role;
+use super::step::{Purpose, Role};
 use super::*;
 use crate::api::declaration::Declaration;
-use crate::api::names::{GENERATED_FOR_ANNOTATION, ORPHANED_ANNOTATION};
+use crate::api::names::{
+    GENERATED_FOR_ANNOTATION, GENERATED_LABEL, KEY_FINALIZER, KEY_STATE_ANNOTATION, ORPHANED_ANNOTATION,
+};
 use crate::api::time::after;
 use crate::api::view::KeyResource;
 use crate::api::{Problem, Reason, SecretTemplate};
@@ -32,6 +34,12 @@ struct Case {
     /// How syncing each key with GitLab ends.
     current: Outcome,
     next: Outcome,
+    /// Whether Kubernetes refuses a Secret, and whether it does so in a dry run too.
+    policy: fn(&Secret) -> bool,
+    is_policy_shown_by_dry_runs: bool,
+    original: Original,
+    is_on_account: bool,
+    is_gitlab_down: bool,
     is_key_slow: bool,
     is_namespace_terminating: bool,
 }
@@ -51,10 +59,16 @@ impl Case {
             secrets: Vec::new(),
             current: placed.clone(),
             next: placed,
+            policy: |_| false,
+            is_policy_shown_by_dry_runs: true,
+            original: Original::InUse,
+            is_on_account: true,
+            is_gitlab_down: false,
             is_key_slow: false,
             is_namespace_terminating: false,
         };
         case.resource.status.public_key = Some(PAIRS[OLD].public.text.clone());
+        case.resource.status.keys_complete = true;
         case.on_record(OLD).holds(OLD, 1);
         case
     }
@@ -97,6 +111,22 @@ impl Case {
         self
     }
 
+    /// Makes the Secrets look as if they were written there; `None` is the first release.
+    fn written_in(&mut self, namespace: Option<&str>) -> &mut Self {
+        for secret in &mut self.secrets {
+            let mut state = KeyState::of(secret);
+            state.owned.namespace = namespace.map(Into::into);
+            secret.annotations_mut().insert(KEY_STATE_ANNOTATION.into(), json!(state).to_string());
+        }
+        self
+    }
+
+    /// A resource without status finds a Secret from another namespace.
+    fn finds_foreign_secret(&mut self, original: Original) -> &mut Self {
+        self.original = original;
+        self.is_new().holds(OLD, 1).written_in(Some("abroad"))
+    }
+
     fn is_new(&mut self) -> &mut Self {
         self.resource.status = Default::default();
         self.lost()
@@ -106,18 +136,19 @@ impl Case {
     fn steps(mut self) -> String {
         let (resource, account) = (&self.resource, &desired(1, "").account);
         let generation = resource.declaration.generation().unwrap();
-        let mut secrets = match Secrets::sort(resource, generation, self.secrets.clone()) {
-            Ok(secrets) => SecretProgress::new(Kind::Ssh, generation, secrets),
+        let mut secrets = match Secrets::sort(resource, generation, self.secrets.clone(), |_| self.original) {
+            Ok(secrets) => SecretProgress::new(resource, generation, secrets),
             Err(problem) => return problem.reason.to_string(),
         };
         let (mut progress, mut steps) = (Progress::new(resource, NOW), Vec::new());
+        let outage = Problem::new(Reason::GitLabUnavailable, "");
+        let refusal = Problem { stalled: true, ..Problem::new(Reason::KubernetesError, "") };
         let is_namespace_terminating = self.is_namespace_terminating;
         loop {
             assert!(steps.len() < 20, "{steps:?}");
             let (ledger, started, now) = (&progress.ledger, NOW, NOW);
             match next_step(&Facts {
-                resource,
-                account,
+                account: if self.is_gitlab_down { Err(&outage) } else { Ok(account) },
                 ledger,
                 progress: &secrets,
                 is_namespace_terminating,
@@ -129,8 +160,21 @@ impl Case {
                     let expires_at = generation.duration.map(|duration| after(NOW, duration));
                     secrets.order = KeyOrder::Made(Box::new(NewKey { pair: PAIRS[NEW].clone(), expires_at }));
                 }
+                Step::Read(_) => secrets.is_on_account = Some(self.is_on_account),
+                Step::DryRun(write) => {
+                    let is_refused = self.is_policy_shown_by_dry_runs && (self.policy)(&write.secret);
+                    secrets.after_dry_run(&write, if is_refused { Err(refusal.clone()) } else { Ok(()) }).unwrap();
+                }
+                Step::Write(write) if write.action() == Action::Store && (self.policy)(&write.secret) => {
+                    steps.push(format!("{:?} refused", write.purpose));
+                    secrets.after_failed_write(&write, refusal.clone()).unwrap();
+                }
                 Step::Write(write) => {
                     steps.push(format!("{:?}", write.purpose));
+                    if matches!(write.purpose, Purpose::Stage(_)) {
+                        let labels = write.secret.labels().iter().filter(|(name, _)| *name != GENERATED_LABEL);
+                        steps.extend(labels.map(|(name, value)| format!("with {name}={value}")));
+                    }
                     let stored = (write.action() == Action::Store).then(|| write.secret.clone());
                     secrets.after_write(&mut progress, &write, stored);
                 }
@@ -190,7 +234,7 @@ fn rotating() {
         ("unless it is due itself", |c| _ = c.staged(NEW, 60), "DropStaging, check"),
         ("or was already published", |c| _ = c.staged(OLD, 1), "DropStaging, check"),
         ("a refused key is not published", |c| c.holds(OLD, 60).next = failure(Reason::Rejected), "Stage(Due), add next, check, Rejected"),
-        ("nor one that may not have arrived", |c| c.holds(OLD, 60).next = failure(Reason::GitLabUnavailable), "Stage(Due), add next, GitLabUnavailable"),
+        ("nor one that may not have arrived", |c| c.holds(OLD, 60).next = failure(Reason::GitLabUnavailable), "Stage(Due), add next, check, GitLabUnavailable"),
         ("nor one that someone removed", |c| c.staged(NEW, 0).next = removed(), "add next, DropRemovedKey, Progressing"),
         ("the old key serves while an RSA key is made", |c| c.holds(OLD, 60).is_key_slow = true, "check"),
         ("a first one is waited for", |c| c.is_new().is_key_slow = true, "Progressing"),
@@ -204,6 +248,11 @@ fn repairing() {
     check(&[
         ("a removed key gets a new pair", |c| c.current = removed(), "check, Stage(RemovedFromGitLab), add next, Publish, DropStaging, check with overlap"),
         ("so does a lost Secret", |c| _ = c.lost(), "Stage(SecretLost), add next, Publish, DropStaging, check"),
+        ("and one that is restored to an earlier key", |c| _ = c.holds(OLD, 60).on_record(NEW), "Stage(SecretReverted), add next, Publish, DropStaging, check with overlap"),
+        ("but not for ever", |c| c.holds(OLD, 60).on_record(NEW).resource.status.ledger.repairs = vec![ago(60); 3], "check with overlap, Drifted"),
+        ("a rotation is no repair", |c| c.holds(OLD, 60).resource.status.ledger.repairs = vec![ago(60); 3], ROTATION),
+        ("nor is a staged key that we drop ourselves", |c| c.holds(OLD, 60).staged(NEW, 60).on_record(NEW).resource.status.ledger.repairs = vec![ago(60); 3], "DropStaging, Stage(Due), add next, Publish, DropStaging, check with overlap"),
+        ("a first key that is taken away is one", |c| c.is_new().on_record(OLD).resource.status.ledger.repairs = vec![ago(60); 3], "Drifted"),
         ("three times an hour", |c| c.lost().resource.status.ledger.repairs = vec![ago(60); 3], "Drifted"),
         ("after a restore the Secret tells what is retiring", |c| {
             let mut key = c.key(OLD, 1);
@@ -221,6 +270,8 @@ fn reformatting() {
         ("so does a new name", |c| _ = c.edit(json!({"secretName": "new"})), "check, Reformat, DeleteFormer"),
         ("and a new type", |c| _ = c.edit(json!({"format": "Flux"})), "check, StageForTypeChange, DeleteForTypeChange, Reformat, DropStaging"),
         ("which a crash does not undo", |c| _ = c.lost().staged(OLD, 1), "Reformat, DropStaging, check"),
+        ("nor an outage", |c| c.lost().staged(OLD, 1).is_gitlab_down = true, "Reformat, GitLabUnavailable"),
+        ("a key that was never published is checked first", |c| c.is_new().staged(NEW, 0).on_record(NEW).next = removed(), "add next, DropRemovedKey, Progressing"),
         ("even if the key is due by then", |c| _ = c.lost().staged(OLD, 60), "Reformat, DropStaging, Stage(Due), add next, Publish, DropStaging, check with overlap"),
         ("a former Secret goes before its key", |c| _ = c.holds(OLD, 60).edit(json!({"secretName": "new"})), "Stage(Due), add next, Publish, DropStaging, DeleteFormer, check with overlap"),
     ]);
@@ -239,6 +290,58 @@ fn ownership() {
         }, "check"),
         ("an orphan is taken up by naming it", |c| _ = c.secrets[0].annotations_mut().insert(ORPHANED_ANNOTATION.into(), "true".into()), "check, Reformat"),
     ]);
+}
+
+#[test]
+#[rustfmt::skip]
+fn copies_and_restores() {
+    check(&[
+        ("a Secret of the first release gets its namespace", |c| _ = c.written_in(None), "MarkNamespace, check"),
+        ("and works without it", |c| c.written_in(None).policy = |_| true, "MarkNamespace refused, check"),
+        ("a copy over our own Secret", |c| _ = c.holds(NEW, 1).written_in(Some("abroad")), "SecretConflict"),
+        ("a copy under a name that the spec does not use", |c| _ = c.finds_foreign_secret(Original::Gone).edit(json!({"secretName": "own"})), "Stage(First), add next, Publish, DropStaging, check"),
+        ("a copy that was there first", |c| _ = c.finds_foreign_secret(Original::InUse), "SecretConflict"),
+        ("a restore with status", |c| _ = c.written_in(Some("abroad")), "MarkNamespace, check"),
+        ("a restore without", |c| c.finds_foreign_secret(Original::InUse).resource.meta.finalizers = vec![KEY_FINALIZER.into()], "MarkNamespace, check"),
+        ("a restore of only the Secret", |c| _ = c.finds_foreign_secret(Original::Gone), "MarkNamespace, check"),
+        ("in the middle of a rotation", |c| _ = c.finds_foreign_secret(Original::Unknown).staged(NEW, 0).written_in(Some("abroad")), "MarkNamespace, MarkNamespace, record 1, add next, Publish, DropStaging, check with overlap"),
+        ("an unknown origin and a key of another account", |c| c.finds_foreign_secret(Original::Unknown).is_on_account = false, "SecretConflict"),
+    ]);
+}
+
+#[test]
+#[rustfmt::skip]
+fn policies() {
+    fn is_target(secret: &Secret) -> bool { secret.name_any() == "bot" }
+    fn is_opaque_target(secret: &Secret) -> bool { is_target(secret) && secret.type_.as_deref() == Some("Opaque") }
+    fn labelled(case: &mut Case) -> &mut Case {
+        case.is_new().edit(json!({"format": "ArgoCD", "secretTemplate": {"labels": {"team": "a", "reload": "true"}}}))
+    }
+    check(&[
+        ("a refused type leaves the Secret alone", |c| c.edit(json!({"format": "Flux"})).policy = is_opaque_target, "check, KubernetesError"),
+        ("or puts it back", |c| { c.edit(json!({"format": "Flux"})).policy = is_opaque_target; c.is_policy_shown_by_dry_runs = false },
+            "check, StageForTypeChange, DeleteForTypeChange, Reformat refused, PutBack, DropStaging, KubernetesError"),
+        ("no key is added that cannot be published", |c| c.holds(OLD, 60).policy = is_target, "Stage(Due), check, KubernetesError"),
+        ("as in an immutable Secret", |c| c.holds(OLD, 60).secrets[0].immutable = Some(true), "Stage(Due), check, SecretConflict"),
+        ("the staging Secret has no label for consumers", |c| _ = labelled(c), "Stage(First), add next, Publish, DropStaging, check"),
+        ("a demanded one gets a stand-in", |c| labelled(c).policy = |s| !s.labels().contains_key("team"),
+            "Stage(First) refused, Stage(First), with team=gitlabkeys-staging, add next, Publish, DropStaging, check"),
+        ("unless the value is demanded too", |c| labelled(c).policy = |s| s.labels().get("team").is_none_or(|team| team != "a"),
+            "Stage(First) refused, Stage(First), with team=a, add next, Publish, DropStaging, check"),
+        ("no label helps", |c| labelled(c).policy = |_| true, "Stage(First) refused, KubernetesError"),
+    ]);
+}
+
+#[test]
+fn a_copy_is_never_cleaned_up() {
+    for namespace in [Some("abroad"), None] {
+        let mut case = Case::new();
+        case.holds(NEW, 1).written_in(namespace).resource.declaration =
+            Declaration::read(Kind::Ssh, &json!({"key": "A"}));
+        assert!(cleanup::writes(&case.resource, case.secrets.clone()).is_empty(), "{namespace:?}");
+        case.resource.status.public_key = Some(PAIRS[NEW].public.text.clone());
+        assert_eq!(cleanup::writes(&case.resource, case.secrets).len(), 1, "{namespace:?}");
+    }
 }
 
 #[test]

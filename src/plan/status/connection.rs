@@ -47,6 +47,10 @@ pub fn report(connection: &Connection, probe: &Result<Accepted, Problem>, now: T
 
 fn success(connection: &Connection) -> &'static str {
     match connection.meta.deleted {
+        Some(_) if connection.is_cluster_wide() => {
+            "GitLab accepts the token. This connection is being deleted, and gives out no new key. It will be gone \
+             once no key needs it for its own removal."
+        }
         Some(_) => {
             "GitLab accepts the token. This connection will be deleted once no key needs it for its own removal."
         }

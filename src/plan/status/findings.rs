@@ -14,6 +14,10 @@ pub struct Findings {
     pub account: Option<Account>,
     /// Absent while it is unknown, and then the values in status stay.
     pub generated: Option<Generated>,
+    /// The Secret that the spec generates into is known to be absent, or to hold no key.
+    pub is_secret_missing: bool,
+    /// The key in that Secret should have been rotated by now.
+    pub is_rotation_due: bool,
     pub outcome: Outcome,
 }
 

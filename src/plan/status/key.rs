@@ -34,12 +34,21 @@ pub fn report(facts: &Facts) -> Report {
     let waiting =
         || Problem::new(Reason::Progressing, "Waiting to be sure that no key is left behind or still wanted.");
     let problem = findings.outcome.problem.clone().or_else(|| findings.outcome.placed.is_none().then(waiting));
+    let problem = problem.map(|problem| with_consequence(facts, problem));
 
     let verdict_stands = problem.as_ref().is_some_and(|problem| says_nothing_new(facts, problem));
     if !verdict_stands {
         let success =
             format!("The key is on {}.", findings.account.as_ref().map(Account::describe).unwrap_or_default());
         set_verdict(&mut status, resource, problem.as_ref().map_or(Ok(&success), Err), now);
+    }
+    // The key works, so it stays Ready, but silence would last until it expires.
+    if let Some(problem) =
+        problem.as_ref().filter(|_| verdict_stands && resource.is_ready() && findings.is_rotation_due)
+    {
+        set_verdict(&mut status, resource, Ok(&format!("The key still works. {}", problem.message)), now);
+        let has_changed = status.conditions != resource.status.conditions;
+        events.extend(has_changed.then(|| Event::warning("RotationOverdue", problem.message.clone())));
     }
     if resource.asks_for_check() && problem.as_ref().is_none_or(|problem| !problem.reason.is_transient()) {
         status.last_handled_reconcile_at = resource.meta.requests.reconcile.clone();
@@ -52,6 +61,21 @@ pub fn report(facts: &Facts) -> Report {
     events.extend(adoption(facts, &status));
     events.extend(warn_of_expiry(&mut status, reported, now));
     Report { status, problem, events }
+}
+
+/// Says first what the problem means for a generated key's consumers.
+fn with_consequence(facts: &Facts, problem: Problem) -> Problem {
+    let Facts { resource, findings, .. } = *facts;
+    let consequence = match (problem.reason, resource.declaration.generation()) {
+        // These say it themselves.
+        (Reason::Progressing | Reason::Drifted, _) | (_, None) => return problem,
+        (_, Some(spec)) if findings.is_secret_missing && resource.status.public_key.is_some() => {
+            format!("The Secret {} is missing or holds no key.", spec.secret_name)
+        }
+        _ if findings.is_rotation_due => "The key's rotation is overdue.".into(),
+        _ => return problem,
+    };
+    Problem { message: format!("{consequence} {}", problem.message), ..problem }
 }
 
 /// The status of a suspended resource.
@@ -105,7 +129,8 @@ fn says_nothing_new(facts: &Facts, problem: &Problem) -> bool {
             && record.spec_digest.is_some()
             && !progress.observed.is_gone(record)
     };
-    progress.ledger.keys.iter().any(is_intact)
+    !findings.is_secret_missing
+        && progress.ledger.keys.iter().any(is_intact)
         && resource.status.expires_at.is_none_or(|expiry| expiry > progress.started)
 }
 

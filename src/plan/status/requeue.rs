@@ -17,7 +17,7 @@ const LONGEST_SLOW_RETRY: Duration = Duration::from_secs(600);
 const DRIFT_CHECK_SPREAD: Duration = Duration::from_secs(30);
 /// Time for the watch to catch up with whatever made our copy stale.
 const FIRST_CONFLICT_RETRY: Duration = Duration::from_millis(50);
-const LONGEST_CONFLICT_RETRY: Duration = Duration::from_secs(5);
+const LONGEST_CONFLICT_RETRY: Duration = Duration::from_secs(30);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(5);
 /// So that a timer which fires on time finds that its moment has passed.
 const MARGIN: Duration = Duration::from_millis(5);

@@ -10,19 +10,20 @@ use tokio::sync::OwnedMutexGuard;
 use super::memory::{Memory, Placement};
 use crate::api::declaration::{Generation, Source};
 use crate::api::names::KEY_FINALIZER;
-use crate::api::view::{KeyResource, Meta, Name, Presence};
+use crate::api::view::{KeyId, KeyResource, Meta, Name, Presence};
 use crate::api::{Account, ConnectionRef, KeyStatus, Problem, Reason};
-use crate::cluster::{Abort, Cluster, ObjectKind, ObjectRef, Tag};
+use crate::cluster::{Abort, Cluster, ObjectKind, ObjectRef, Scope, Tag};
 use crate::controller::finalizers::InUseFinalizers;
 use crate::controller::key::access::ClusterAccess;
 use crate::controller::scheduling::Queue;
 use crate::keys::{Origin, PublicKey, read_public_key};
 use crate::plan::key::peers::peer;
 use crate::plan::key::{Consistency, Peers};
-use crate::plan::secret::{Action, KeyOrder, SecretWrite};
+use crate::plan::secret::{Action, KeyOrder, Original, SecretWrite};
 
 pub struct LiveCluster<'a> {
     pub cluster: &'a Cluster,
+    pub scope: &'a Scope,
     pub queue: &'a Arc<Queue>,
     pub finalizers: &'a InUseFinalizers<'a>,
     pub memory: &'a Memory,
@@ -133,6 +134,26 @@ impl ClusterAccess for LiveCluster<'_> {
             Action::Store => self.cluster.store_secret(namespace, &write.secret).await.map(Some),
             Action::Delete => self.cluster.delete_secret(namespace, &write.secret).await.map(|()| None),
         }
+    }
+
+    async fn dry_run(&mut self, secret: &Secret) -> Result<(), Problem> {
+        self.cluster.dry_run_secret(&self.resource.id.name.namespace, secret).await
+    }
+
+    fn original(&self, secret: &Name) -> Original {
+        if self.scope.namespace.is_some() {
+            return Original::Unknown;
+        }
+        let (cache, id) = (self.cluster.cache(), &self.resource.id);
+        let owner = KeyId { kind: id.kind, name: secret.beside(&id.name.name) };
+        let is_there = cache.secret(secret).is_some_and(|secret| secret.generated_for.as_ref() == Some(&owner));
+        // A shard cannot tell whether a resource exists in another.
+        let has_owner = self.scope.label_selector.is_some() || cache.key(&owner).is_some();
+        if is_there && has_owner { Original::InUse } else { Original::Gone }
+    }
+
+    fn forget_made_key(&mut self) {
+        self.memory.key_maker.forget(&self.resource.id);
     }
 
     fn make_key(&mut self, generation: &Generation) -> Result<KeyOrder, Problem> {

@@ -113,7 +113,7 @@ impl GitLabAccess for LiveGitLab<'_> {
 
     async fn prepare(&mut self, removal: Option<&Removal>, add: Option<&Add>) -> Result<impl Writer, Problem> {
         if let Some(add) = add {
-            Box::pin(self.resolver.check_may_add(&add.account)).await?;
+            Box::pin(self.resolver.check_may_add(add)).await?;
         }
         let mut targets = Vec::new();
         for account in removal.map(|removal| &removal.account).into_iter().chain(add.map(|add| &add.account)) {

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use crate::api::view::{KeyId, KeyResource};
 use crate::cluster::{Cache, KeyEntry, Tag};
 use crate::controller::scheduling::{Queue, wake};
-use crate::plan::key::peers::{Heir, wait_for_heir};
+use crate::plan::key::peers::{Heir, wait_for_heir, wait_for_renamed};
 use crate::plan::status::requeue::Priority;
 
 /// Bounds the work of one check while thousands of resources are being applied.
@@ -23,10 +23,13 @@ impl HeirWaits {
     pub fn must_wait(&self, cache: &Cache, queue: &Queue, own: &KeyResource, fingerprint: &str) -> bool {
         let candidates =
             cache.tagged(&Tag::Fingerprint(fingerprint.into())).chain(cache.tagged(&Tag::Unread(own.id.kind)));
-        let heirs: Vec<(&KeyEntry, Duration)> = candidates
-            .filter_map(|entry| Some((entry, wait_for_heir(own, &as_heir(entry), fingerprint)?)))
-            .take(MAX_HEIRS)
-            .collect();
+        let declaring =
+            candidates.filter_map(|entry| Some((Some(entry), wait_for_heir(own, &as_heir(entry), fingerprint)?)));
+        let renamed = new_owner_of_secret(cache, own).and_then(|owner| {
+            let entry = cache.key(owner);
+            Some((entry, wait_for_renamed(entry.map(|entry| &*entry.resource))?))
+        });
+        let heirs: Vec<(Option<&KeyEntry>, Duration)> = renamed.into_iter().chain(declaring).take(MAX_HEIRS).collect();
         let mut waits = self.0.lock();
         if heirs.is_empty() || cache.key(&own.id).is_none() {
             waits.get_mut(&own.id).map(|own| own.remove(fingerprint));
@@ -34,7 +37,11 @@ impl HeirWaits {
         }
         let since = waits.entry(own.id.clone()).or_default().entry(fingerprint.into()).or_insert_with(|| {
             // One that has a verdict may be waiting for a slow retry.
-            let idle = heirs.iter().map(|(entry, _)| &entry.resource).filter(|heir| heir.verdict().is_some());
+            let idle = heirs
+                .iter()
+                .flat_map(|(entry, _)| entry)
+                .map(|entry| &entry.resource)
+                .filter(|heir| heir.verdict().is_some());
             idle.for_each(|heir| wake::key(queue, heir, Priority::Change));
             Instant::now()
         });
@@ -44,6 +51,12 @@ impl HeirWaits {
     pub fn forget(&self, id: &KeyId) {
         self.0.lock().remove(id);
     }
+}
+
+fn new_owner_of_secret<'a>(cache: &'a Cache, own: &KeyResource) -> Option<&'a KeyId> {
+    let secret = cache.secret(&own.id.name.beside(&own.declaration.generation()?.secret_name))?;
+    // A resource that never generated a key only ran into another's Secret.
+    secret.generated_for.as_ref().filter(|owner| **owner != own.id && own.status.public_key.is_some())
 }
 
 fn as_heir(entry: &KeyEntry) -> Heir<'_> {

@@ -26,7 +26,7 @@ struct Job {
 }
 
 impl KeyMaker {
-    /// `None` while the key is still being made.
+    /// `None` while the key is still being made. A slow key is kept until [`Self::forget`].
     pub fn make(
         &self,
         queue: &Arc<Queue>,
@@ -40,9 +40,12 @@ impl KeyMaker {
         let mut jobs = self.jobs.lock();
         if let Some(job) = jobs.get(&resource.id).filter(|job| job.recipe == recipe && job.lifetime == lifetime) {
             let made = job.made.get()?.clone();
-            jobs.remove(&resource.id);
+            if made.is_err() {
+                jobs.remove(&resource.id);
+            }
             return Some(made);
         }
+        tracing::debug!(resource = %resource.id.name, "making a key in the background");
         let job = Arc::new(Job { recipe, lifetime, made: OnceLock::new() });
         let (wanted, turn, queue) = (Arc::downgrade(&job), self.turn.clone(), queue.clone());
         let (item, lane) = (Item::Key(resource.id.clone()), resource.connection());

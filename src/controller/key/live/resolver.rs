@@ -8,7 +8,7 @@ use crate::api::{Account, Failure, Problem, Reason};
 use crate::cluster::Cluster;
 use crate::controller::connection::Sessions;
 use crate::gitlab::{Urgency, User};
-use crate::plan::key::{Freshness, Timing};
+use crate::plan::key::{Add, Freshness, Timing, closing};
 use crate::plan::status::requeue::Priority;
 
 pub struct Resolver<'a> {
@@ -51,6 +51,8 @@ impl Resolver<'_> {
             return Err(not_granted());
         }
 
+        closing::check_may_use(&connection, self.resource)?;
+
         let open = self.sessions.open_for_key(&connection, reference).await?;
         if self.resource.asks_for_check() {
             open.session.client().pacer.resume();
@@ -81,13 +83,15 @@ impl Resolver<'_> {
     }
 
     /// A key is given to an account as it is now, not as it was when a reconcile that expected no work looked it up.
-    pub async fn check_may_add(&self, account: &Account) -> Result<(), Problem> {
+    pub async fn check_may_add(&self, add: &Add) -> Result<(), Problem> {
+        let account = &add.account;
         if self.resource.is_ready() && !self.account(Freshness::Recent).await?.is(account) {
             return Err(Problem::new(Reason::UserChanged, "The spec has just come to mean another user. Set userID."));
         }
         // Putting a key back is an add too, and may be to another account than the spec's.
         let name = &self.resource.id.name;
         let connection = self.sessions.find(name, &account.connection_ref)?;
+        closing::check_may_add(&connection, add)?;
         if self
             .cluster
             .cache()

@@ -9,7 +9,7 @@ use kube::ResourceExt;
 
 use super::history::REFUSED_TITLE;
 use super::invariants;
-use super::world::{PAIRS, World, declared_key, generates, is_staging};
+use super::world::{World, declared_key, generates, is_copy, is_staging};
 use crate::api::declaration::{Generation, Source, UserSelector};
 use crate::api::names::KEY_FINALIZER;
 use crate::api::time::after;
@@ -21,7 +21,7 @@ use crate::gitlab::Error;
 use crate::keys::{NewKey, PublicKey, RegisteredKey};
 use crate::plan::key::peers::peer;
 use crate::plan::key::{Add, Consistency, Freshness, KeyRead, Peers, Query, Removal};
-use crate::plan::secret::{Action, KeyOrder, SecretWrite};
+use crate::plan::secret::{Action, KeyOrder, Original, SecretWrite};
 
 #[derive(Clone, Copy)]
 pub struct Access<'a> {
@@ -54,12 +54,13 @@ impl Access<'_> {
     }
 }
 
-fn kubernetes_problem(_: Failure) -> Problem {
-    Problem::new(Reason::KubernetesError, "")
+fn kubernetes_problem(failure: Failure) -> Problem {
+    Problem { stalled: failure == Failure::Forbidden, ..Problem::new(Reason::KubernetesError, "") }
 }
 
 fn gitlab_error(failure: Failure) -> Error {
-    Error::new(failure, "")
+    // Only Kubernetes denies in this model.
+    Error::new(if failure == Failure::Forbidden { Failure::Unavailable } else { failure }, "")
 }
 
 impl ClusterAccess for Access<'_> {
@@ -116,6 +117,10 @@ impl ClusterAccess for Access<'_> {
             if old.and_then(Secret::resource_version) != secret.resource_version() {
                 return Err(Abort::Stale);
             }
+            assert!(!old.is_some_and(is_copy), "a copy is written");
+            if world.frozen_secrets.contains(&name) {
+                return Err(kubernetes_problem(Failure::Forbidden).into());
+            }
             if write.action() == Action::Delete {
                 world.secrets.remove(&name);
                 world.published[self.index].take_if(|_| !generates(self.resource));
@@ -130,13 +135,25 @@ impl ClusterAccess for Access<'_> {
         self.write(work).map_err(kubernetes_problem)?
     }
 
+    async fn dry_run(&mut self, secret: &Secret) -> Result<(), Problem> {
+        let admit = |world: &mut World| {
+            if world.frozen_secrets.contains(&secret.name_any()) { Err(Failure::Forbidden) } else { Ok(()) }
+        };
+        self.world.borrow_mut().request(admit).flatten().map_err(kubernetes_problem)
+    }
+
+    fn original(&self, _: &Name) -> Original {
+        Original::InUse
+    }
+
     fn make_key(&mut self, generation: &Generation) -> Result<KeyOrder, Problem> {
         let world = &mut *self.world.borrow_mut();
-        let (pair, expires_at) =
-            (PAIRS[world.pairs_made].clone(), generation.duration.map(|time| after(world.now, time)));
-        world.pairs_made += 1;
-        Ok(KeyOrder::Made(Box::new(NewKey { pair, expires_at })))
+        let expires_at = generation.duration.map(|duration| after(world.now, duration));
+        Ok(KeyOrder::Made(Box::new(NewKey { pair: world.next_pair(), expires_at })))
     }
+
+    /// The model makes every key at once.
+    fn forget_made_key(&mut self) {}
 }
 
 impl GitLabAccess for Access<'_> {
@@ -188,6 +205,7 @@ impl Writer for Access<'_> {
             Some(REFUSED_TITLE) => Err(Failure::Rejected),
             _ if world.gitlab.contains_key(&add.fingerprint) => Err(Failure::Taken),
             title => {
+                world.adds += 1;
                 let fields = RegisteredKey {
                     title: title.map(Into::into),
                     expires_at: add.draft.expires_at,

@@ -4,6 +4,8 @@ use proptest::prelude::*;
 use serde_json::{Value, json};
 
 pub const REFUSED_TITLE: &str = "refused";
+const OWN_SECRET: &str = "own";
+pub const SHARED_SECRET: &str = "shared";
 const DAY: u64 = 86_400;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -20,12 +22,13 @@ pub enum Source {
 }
 
 impl Spec {
+    /// Each resource has a Secret of its own, and both may name the other one.
     pub fn manifest(&self, resource: usize) -> Value {
         let mut spec = json!({"userID": self.user, "title": self.title});
         match self.source {
             Source::Declared(key) => spec["key"] = json!(key.to_string()),
             Source::Generated { secret, format, overlap, duration } => {
-                let name = format!("{secret}-{resource}");
+                let name = if secret == OWN_SECRET { format!("{secret}-{resource}") } else { secret.into() };
                 spec["generate"] =
                     json!({"secretName": name, "format": format, "overlap": overlap, "duration": duration});
             }
@@ -38,6 +41,8 @@ impl Spec {
 pub enum Fault {
     /// The request fails, and certainly did nothing.
     Refused,
+    /// The same, and Kubernetes says that a policy or a quota forbids it.
+    Denied,
     /// No reply comes, whether or not it did its work.
     Silent { works: bool },
     /// The operator dies, just before the request or just after it.
@@ -59,6 +64,20 @@ pub enum Event {
     /// From now on, lists are as old as this moment unless a fresh one is asked for.
     FreezeLists,
     Wait(u64),
+    /// These three count through the Secrets. A saved one is what a GitOps tool keeps putting back.
+    SaveSecret(usize),
+    DeleteSecret(usize),
+    /// A policy refuses every write to the Secret's name, until it is lifted.
+    FreezeSecret(usize),
+    LiftPolicies,
+    RevertSecrets,
+    /// A reflector copies in the Secret of a namesake in another namespace.
+    CopySecret(usize),
+    /// `kubectl replace`, which drops the finalizer.
+    Replace {
+        index: usize,
+        suspend: bool,
+    },
 }
 
 #[derive(Clone, Copy)]
@@ -71,7 +90,7 @@ pub enum Sources {
 pub fn specs(sources: Sources, titles: &'static [&'static str]) -> BoxedStrategy<Spec> {
     let declared = (0..3u8).prop_map(Source::Declared);
     let generated = (
-        prop_oneof![3 => Just("secret"), 1 => Just("other")],
+        prop_oneof![3 => Just(OWN_SECRET), 1 => Just(SHARED_SECRET)],
         prop::sample::select(&["SSHAuth", "Flux"]),
         prop::sample::select(&["0s", "2m"]),
         prop::option::weighted(0.8, Just("30d")),
@@ -90,10 +109,26 @@ pub fn specs(sources: Sources, titles: &'static [&'static str]) -> BoxedStrategy
 pub fn faults() -> impl Strategy<Value = Faults> {
     let fault = prop_oneof![
         Just(Fault::Refused),
+        Just(Fault::Denied),
         any::<bool>().prop_map(|works| Fault::Silent { works }),
         any::<bool>().prop_map(|works| Fault::Crash { works }),
     ];
     prop::collection::vec(prop::option::weighted(0.12, fault), 0..24)
+}
+
+/// What others do that calls for repairs.
+pub fn interference(resources: usize) -> impl Strategy<Value = Event> {
+    prop_oneof![
+        2 => (0..3usize).prop_map(Event::RemoveOutside),
+        2 => (0..3usize).prop_map(Event::RetitleOutside),
+        2 => Just(Event::FreezeLists),
+        2 => (0..2usize).prop_map(Event::SaveSecret),
+        3 => Just(Event::RevertSecrets),
+        2 => (0..2usize).prop_map(Event::DeleteSecret),
+        1 => (0..2usize).prop_map(Event::FreezeSecret),
+        1 => Just(Event::LiftPolicies),
+        1 => (0..resources, prop::bool::weighted(0.3)).prop_map(|(index, suspend)| Event::Replace { index, suspend }),
+    ]
 }
 
 pub fn histories(resources: usize, sources: Sources) -> impl Strategy<Value = Vec<Event>> {
@@ -103,9 +138,8 @@ pub fn histories(resources: usize, sources: Sources) -> impl Strategy<Value = Ve
         2 => (0..resources).prop_map(Event::Delete),
         2 => (0..resources).prop_map(Event::RequestRotation),
         20 => (0..resources, faults()).prop_map(|(index, faults)| Event::Reconcile(index, faults)),
-        2 => (0..3usize).prop_map(Event::RemoveOutside),
-        2 => (0..3usize).prop_map(Event::RetitleOutside),
-        2 => Just(Event::FreezeLists),
+        10 => interference(resources),
+        1 => (0..resources).prop_map(Event::CopySecret),
         2 => (0..200u64).prop_map(Event::Wait),
         // Past the renewal of every key so far, and perhaps past its expiry.
         1 => (21..35u64).prop_map(|days| Event::Wait(days * DAY)),

@@ -1,7 +1,9 @@
 //! What must hold after every single write.
 
-use super::world::{BYSTANDER, World, generates, is_staging};
+use super::history::Faults;
+use super::world::{BYSTANDER, World, generates, is_copy, is_staging};
 use crate::api::KeyRecord;
+use crate::api::view::KeyResource;
 
 pub fn check(world: &mut World) {
     give_up_unwanted_keys(world);
@@ -45,7 +47,7 @@ fn works(world: &World, fingerprint: &str) -> bool {
 }
 
 fn the_key_in_each_secret_works(world: &World) {
-    for (name, secret) in world.secrets.iter().filter(|(_, secret)| !is_staging(secret)) {
+    for (name, secret) in world.secrets.iter().filter(|(_, secret)| !is_staging(secret) && !is_copy(secret)) {
         assert!(
             world.key_in(secret).is_some_and(|key| works(world, key)),
             "the key in the Secret {name} does not work"
@@ -57,10 +59,25 @@ fn the_key_in_each_secret_works(world: &World) {
 fn no_private_key_in_use_is_lost(world: &World) {
     for (resource, published) in world.resources.iter().zip(&world.published) {
         let (Some(resource), Some(published)) = (resource, published) else { continue };
-        if generates(resource) && !world.given_up.contains(published) {
+        let has_expired =
+            world.gitlab.values().any(|held| held.key.expires_at.is_some_and(|expiry| expiry <= world.now));
+        if generates(resource) && !world.given_up.contains(published) && !has_expired {
             let is_own = |key: &&str| resource.records().iter().any(|record| record.fingerprint == *key);
             let mut kept = world.secrets.values().filter_map(|secret| world.key_in(secret)).filter(is_own);
             assert!(kept.any(|key| works(world, key)), "the private key of {published} is lost");
         }
+    }
+}
+
+/// For a status that has just been worked out. A stale list or a failed read may hide what someone else has done
+/// to a key, but never that the Secret is missing.
+pub fn ready_is_true(world: &World, resource: &KeyResource, faults: &Faults) {
+    if generates(resource) && resource.is_ready() {
+        let key = world.key_in_target(resource).expect("Ready without a Secret");
+        let may_not_know = world.stale_lists.is_some() || faults.iter().any(Option::is_some);
+        assert!(
+            world.gitlab.contains_key(key) || (may_not_know && world.given_up.contains(key)),
+            "Ready with a dead key"
+        );
     }
 }

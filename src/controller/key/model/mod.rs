@@ -3,6 +3,7 @@
 //! `PROPTEST_CASES` makes the run longer, and `PROPTEST_RNG_SEED` gives other histories.
 
 mod access;
+mod actors;
 mod history;
 mod invariants;
 mod play;

@@ -1,24 +1,18 @@
 //! Plays a history.
 
 use std::cell::RefCell;
-use std::time::Duration;
 
 use futures::FutureExt;
-use jiff::Timestamp;
 use kube::ResourceExt;
 
 use super::access::Access;
-use super::history::{Event, Faults, Spec};
+use super::actors::{happen, stop_interfering};
+use super::history::{Event, Faults};
 use super::invariants;
-use super::world::{BYSTANDER, Held, World};
-use crate::api::declaration::Declaration;
-use crate::api::names::KEY_FINALIZER;
-use crate::api::time::after;
-use crate::api::view::{KeyId, KeyResource, Meta, Name};
-use crate::api::{KeyStatus, Reason};
+use super::world::{Held, World};
+use crate::api::Reason;
 use crate::controller::key::object::Object;
-use crate::controller::key::reconcile::reconcile;
-use crate::keys::{Kind, RegisteredKey};
+use crate::controller::key::reconcile::{Completed, reconcile};
 use crate::plan::key::Progress;
 use crate::plan::status::requeue::Priority;
 
@@ -52,20 +46,25 @@ impl Model {
     fn reconcile(&self, index: usize, faults: Faults) {
         let (resource, now) = {
             let world = &mut *self.0.borrow_mut();
-            (world.faults, world.has_crashed) = (faults, false);
+            (world.faults, world.has_crashed) = (faults.clone(), false);
             (world.resources[index].clone(), world.now)
         };
         let Some(resource) = &resource else { return };
         let (mut access, mut progress) = (Access { world: &self.0, index, resource }, Progress::new(resource, now));
-        _ = reconcile(&mut Object::new(access, resource), &mut access, &mut progress, Priority::Change)
+        let result = reconcile(&mut Object::new(access, resource), &mut access, &mut progress, Priority::Change)
             .now_or_never()
             .unwrap();
+        let world = &mut *self.0.borrow_mut();
+        world.is_unprotected[index] &= faults.iter().any(Option::is_some);
+        if let (Ok(Completed::Reported(_)), Some(reported)) = (result, &world.resources[index]) {
+            invariants::ready_is_true(world, reported, &faults);
+        }
         assert!(progress.events.iter().all(|event| event.reason != "KeyOrphaned" || !resource.status.keys_complete));
     }
 
     /// Reconciles without faults until nothing more changes, and returns the reason of each resource that is left.
     pub fn settle(&self) -> [Option<Reason>; 2] {
-        self.0.borrow_mut().stale_lists = None;
+        stop_interfering(&mut self.0.borrow_mut());
         let round = || {
             let writes = self.0.borrow().writes;
             self.play([Event::Wait(3600), Event::Reconcile(0, Vec::new()), Event::Reconcile(1, Vec::new())]);
@@ -96,54 +95,4 @@ impl Model {
     pub fn secret_names(&self) -> Vec<String> {
         self.0.borrow().secrets.keys().cloned().collect()
     }
-}
-
-fn happen(world: &mut World, event: Event) {
-    let (now, number) = (world.now, world.next_number());
-    let nth_key = |world: &World, n: usize| world.gitlab.keys().filter(|key| *key != BYSTANDER).nth(n).cloned();
-    match event {
-        Event::Edit(index, spec) => edit(world, index, spec),
-        Event::Delete(index) => {
-            world.resources[index].take_if(|resource| !resource.meta.has_finalizer(KEY_FINALIZER));
-            if let Some(resource) = world.resources[index].as_mut().filter(|resource| resource.meta.deleted.is_none()) {
-                (resource.meta.deleted, resource.meta.generation) = (Some(now), resource.meta.generation + 1);
-            }
-        }
-        Event::RequestRotation(index) => {
-            world.resources[index]
-                .iter_mut()
-                .for_each(|resource| resource.meta.requests.rotate = Some(number.to_string()));
-        }
-        Event::RemoveOutside(n) => {
-            if let Some(fingerprint) = nth_key(world, n) {
-                world.gitlab.remove(&fingerprint);
-                world.given_up.insert(fingerprint);
-            }
-        }
-        Event::RetitleOutside(n) => {
-            if let Some(fingerprint) = nth_key(world, n) {
-                let Held { user, key } = world.gitlab[&fingerprint].clone();
-                world.insert_key(user, &fingerprint, RegisteredKey { title: Some("theirs".into()), ..key });
-            }
-        }
-        Event::FreezeLists => world.stale_lists = Some(world.gitlab.clone()),
-        Event::Wait(seconds) => world.now = after(now, Duration::from_secs(seconds)),
-        Event::Reconcile(..) => unreachable!(),
-    }
-}
-
-/// Creates the resource if it does not exist.
-fn edit(world: &mut World, index: usize, spec: Spec) {
-    let created = after(Timestamp::UNIX_EPOCH, Duration::from_secs(world.next_number().unsigned_abs()));
-    let resource = world.resources[index].get_or_insert_with(|| {
-        world.published[index] = None;
-        KeyResource {
-            id: KeyId { kind: Kind::Ssh, name: Name::new("home", &format!("key-{index}")) },
-            meta: Meta { created, ..Meta::default() },
-            declaration: Declaration::default(),
-            status: KeyStatus::default(),
-        }
-    });
-    resource.declaration = Declaration::read(Kind::Ssh, &spec.manifest(index));
-    resource.meta.generation += 1;
 }

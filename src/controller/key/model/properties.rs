@@ -3,7 +3,7 @@
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-use super::history::{Event, REFUSED_TITLE, Sources, faults, histories, specs};
+use super::history::{Event, REFUSED_TITLE, Sources, faults, histories, interference, specs};
 use super::play::Model;
 use crate::api::Reason;
 use crate::api::declaration::{Source, UserSelector};
@@ -83,6 +83,23 @@ proptest! {
     #[test]
     fn two_resources_of_any_kind_settle_and_leave_nothing_behind(history in histories(2, Sources::Both)) {
         both_settle_and_leave_nothing_behind(history);
+    }
+
+    #[test]
+    fn within_an_hour_no_interference_draws_more_than_three_adds(
+        spec in specs(Sources::Both, &["a"]),
+        rounds in prop::collection::vec((interference(1), prop::option::weighted(0.4, faults())), 0..40),
+    ) {
+        let model = Model::new();
+        model.play([Event::Edit(0, spec)]);
+        model.settle();
+        model.play([Event::SaveSecret(0), Event::RequestRotation(0), Event::Reconcile(0, Vec::new())]);
+        let before = model.0.borrow().adds;
+        for (event, faults) in rounds {
+            model.play([event, Event::Reconcile(0, faults.unwrap_or_default()), Event::Wait(60)]);
+        }
+        let adds = model.0.borrow().adds - before;
+        prop_assert!(adds <= 3 + model.0.borrow().unknowable_changes, "{adds} adds");
     }
 
     #[test]

@@ -13,7 +13,9 @@ use crate::api::Failure;
 use crate::api::names::GENERATED_FOR_ANNOTATION;
 use crate::api::view::KeyResource;
 use crate::keys::{KeyPair, PublicKey, Recipe, RegisteredKey};
+use crate::plan::secret::KeyState;
 
+pub const NAMESPACE: &str = "home";
 pub const BYSTANDER: &str = "bystander";
 
 /// Made once, since every history may use the same ones.
@@ -39,6 +41,13 @@ pub struct World {
     pub given_up: BTreeSet<String>,
     /// The key that each resource last put into a Secret for consumers.
     pub published: [Option<String>; 2],
+    pub saved_secrets: BTreeMap<String, Secret>,
+    pub frozen_secrets: BTreeSet<String>,
+    /// The resource has lost its finalizer, and the operator has not had an undisturbed reconcile since.
+    pub is_unprotected: [bool; 2],
+    pub adds: usize,
+    /// Changes to a key whose add was not yet known to have worked. Nobody can tell those from a failed add.
+    pub unknowable_changes: usize,
     pub faults: Faults,
     pub has_crashed: bool,
     pub pairs_made: usize,
@@ -65,6 +74,7 @@ impl World {
         match fault {
             None => Ok(work(self)),
             Some(Fault::Refused) => Err(Failure::Unavailable),
+            Some(Fault::Denied) => Err(Failure::Forbidden),
             Some(Fault::Silent { works } | Fault::Crash { works }) => {
                 _ = works.then(|| work(self));
                 self.has_crashed = matches!(fault, Some(Fault::Crash { .. }));
@@ -77,6 +87,11 @@ impl World {
         let key = RegisteredKey { id: self.next_number(), key: declared_key(fingerprint), ..fields };
         self.gitlab.insert(fingerprint.into(), Held { user, key: key.clone() });
         key
+    }
+
+    pub fn next_pair(&mut self) -> KeyPair {
+        self.pairs_made += 1;
+        PAIRS[self.pairs_made - 1].clone()
     }
 
     pub fn store_secret(&mut self, mut secret: Secret) -> Secret {
@@ -106,6 +121,10 @@ impl World {
 
 pub fn declared_key(fingerprint: &str) -> PublicKey {
     PublicKey { fingerprint: fingerprint.into(), text: fingerprint.into(), ..PublicKey::default() }
+}
+
+pub fn is_copy(secret: &Secret) -> bool {
+    KeyState::of(secret).owned.namespace.as_deref() != Some(NAMESPACE)
 }
 
 pub fn is_staging(secret: &Secret) -> bool {

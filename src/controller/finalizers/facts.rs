@@ -1,0 +1,76 @@
+//! Gathers what the planner of finalizers needs to know about a connection or a Secret.
+
+use jiff::Timestamp;
+
+use crate::api::view::{Dependence, KeyResource, Meta, Name};
+use crate::cluster::{Cache, ObjectKind, Tag};
+use crate::plan::finalizers::{self, ConnectionFacts, Need, SecretFacts};
+
+pub fn meta<'a>(cache: &'a Cache, kind: ObjectKind, name: &Name) -> Option<&'a Meta> {
+    match kind {
+        ObjectKind::Secret => cache.secret(name).map(|secret| &secret.meta),
+        _ => cache.connection(name).map(|connection| &connection.meta),
+    }
+}
+
+/// How much keys depend on one object.
+pub struct Usage {
+    kind: ObjectKind,
+    name: Name,
+    /// The object itself, or the connections that read it, in the order of `facts.connections`.
+    connections: Vec<Name>,
+    facts: SecretFacts,
+}
+
+impl Usage {
+    /// Counts the keys in the cache.
+    pub fn of(cache: &Cache, kind: ObjectKind, name: &Name, operator_started: Timestamp) -> Self {
+        let connections: Vec<Name> = match kind {
+            ObjectKind::Secret => cache.connections_reading(name).map(|connection| connection.name.clone()).collect(),
+            _ => vec![name.clone()],
+        };
+        let is_namespace_terminating = cache.is_terminating(&name.namespace);
+        let connection_facts = |connection: &Name| {
+            let levels = [Dependence::HasKey, Dependence::Removing].into_iter();
+            let mut keys = levels.flat_map(|level| cache.tagged(&Tag::DependsOn(connection.clone(), level)));
+            ConnectionFacts {
+                is_deleted: cache.connection(connection).is_some_and(|connection| connection.meta.deleted.is_some()),
+                dependence: cache.dependence_on(connection),
+                // This one takes a scan, and matters only then.
+                has_key_beside_secret: is_namespace_terminating
+                    && keys.any(|key| key.resource.id.name.namespace == name.namespace),
+            }
+        };
+        let facts = SecretFacts {
+            deleted: meta(cache, kind, name).and_then(|meta| meta.deleted),
+            connections: connections.iter().map(connection_facts).collect(),
+            is_namespace_terminating,
+            operator_started,
+        };
+        Self { kind, name: name.clone(), connections, facts }
+    }
+
+    /// The namespace that all the keys which could matter are in: empty for any, and `None` if none could.
+    pub fn namespace_of_keys(&self) -> Option<&str> {
+        self.connections.iter().map(|connection| &*connection.namespace).min()
+    }
+
+    /// Counts a key that may not be in the cache.
+    pub fn count(&mut self, key: &KeyResource) {
+        for (connection, facts) in self.connections.iter().zip(&mut self.facts.connections) {
+            if key.connections().any(|used| used == *connection) {
+                let dependence = key.dependence_on(connection);
+                facts.dependence = facts.dependence.max(dependence);
+                facts.has_key_beside_secret |=
+                    dependence >= Dependence::HasKey && key.id.name.namespace == self.name.namespace;
+            }
+        }
+    }
+
+    pub fn need(&self, now: Timestamp) -> Need {
+        match self.kind {
+            ObjectKind::Secret => finalizers::for_secret(&self.facts, now),
+            _ => finalizers::for_connection(self.facts.connections.first().copied().unwrap_or_default()),
+        }
+    }
+}

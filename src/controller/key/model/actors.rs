@@ -1,0 +1,147 @@
+//! What people and other programs do.
+
+use std::time::Duration;
+
+use jiff::Timestamp;
+use k8s_openapi::ByteString;
+use k8s_openapi::api::core::v1::Secret;
+use kube::ResourceExt;
+use secrecy::ExposeSecret;
+use serde_json::json;
+
+use super::history::{Event, SHARED_SECRET, Spec};
+use super::world::{BYSTANDER, Held, NAMESPACE, World, is_copy};
+use crate::api::KeyStatus;
+use crate::api::declaration::Declaration;
+use crate::api::names::{GENERATED_FOR_ANNOTATION, KEY_FINALIZER, KEY_STATE_ANNOTATION};
+use crate::api::time::after;
+use crate::api::view::{KeyId, KeyResource, Meta, Name};
+use crate::keys::{Kind, RegisteredKey};
+
+pub fn happen(world: &mut World, event: Event) {
+    let (now, number) = (world.now, world.next_number());
+    let nth_secret = |world: &World, n: usize| world.secrets.keys().rev().nth(n).cloned();
+    match event {
+        Event::Edit(index, spec) => edit(world, index, spec),
+        // Nothing can hold a resource whose finalizer the operator has had no chance to put back.
+        Event::Delete(index) if world.is_unprotected[index] => {}
+        Event::Delete(index) => {
+            world.resources[index].take_if(|resource| !resource.meta.has_finalizer(KEY_FINALIZER));
+            if let Some(resource) = world.resources[index].as_mut().filter(|resource| resource.meta.deleted.is_none()) {
+                (resource.meta.deleted, resource.meta.generation) = (Some(now), resource.meta.generation + 1);
+            }
+        }
+        Event::RequestRotation(index) => {
+            world.resources[index]
+                .iter_mut()
+                .for_each(|resource| resource.meta.requests.rotate = Some(number.to_string()));
+        }
+        Event::RemoveOutside(n) => {
+            if let Some(fingerprint) = pick_key(world, n) {
+                world.gitlab.remove(&fingerprint);
+                world.given_up.insert(fingerprint);
+            }
+        }
+        Event::RetitleOutside(n) => {
+            if let Some(fingerprint) = pick_key(world, n) {
+                let Held { user, key } = world.gitlab[&fingerprint].clone();
+                world.insert_key(user, &fingerprint, RegisteredKey { title: Some("theirs".into()), ..key });
+            }
+        }
+        Event::FreezeLists => world.stale_lists = Some(world.gitlab.clone()),
+        Event::Wait(seconds) => world.now = after(now, Duration::from_secs(seconds)),
+        Event::SaveSecret(n) => {
+            let saved = nth_secret(world, n).map(|name| (name.clone(), world.secrets[&name].clone()));
+            world.saved_secrets.extend(saved);
+        }
+        Event::DeleteSecret(n) => {
+            if let Some(name) = nth_secret(world, n) {
+                take_secret_away(world, &name);
+            }
+        }
+        Event::FreezeSecret(n) => {
+            let name = nth_secret(world, n);
+            world.frozen_secrets.extend(name);
+        }
+        Event::LiftPolicies => world.frozen_secrets.clear(),
+        Event::RevertSecrets => world.saved_secrets.clone().into_values().for_each(|secret| put_secret(world, secret)),
+        Event::CopySecret(index) => copy_secret(world, index),
+        Event::Replace { index, suspend } => {
+            if let Some(resource) = world.resources[index].as_mut().filter(|resource| resource.meta.deleted.is_none()) {
+                resource.meta.generation += i64::from(resource.declaration.suspend != suspend);
+                (resource.meta.finalizers, resource.declaration.suspend) = (Vec::new(), suspend);
+                world.is_unprotected[index] = true;
+            }
+        }
+        Event::Reconcile(..) => unreachable!(),
+    }
+}
+
+/// Creates the resource if it does not exist.
+fn edit(world: &mut World, index: usize, spec: Spec) {
+    let created = after(Timestamp::UNIX_EPOCH, Duration::from_secs(world.next_number().unsigned_abs()));
+    let resource = world.resources[index].get_or_insert_with(|| {
+        world.published[index] = None;
+        KeyResource {
+            id: KeyId { kind: Kind::Ssh, name: Name::new(NAMESPACE, &format!("key-{index}")) },
+            meta: Meta { created, ..Meta::default() },
+            declaration: Declaration::default(),
+            status: KeyStatus::default(),
+        }
+    });
+    resource.declaration = Declaration::read(Kind::Ssh, &spec.manifest(index));
+    resource.meta.generation += 1;
+}
+
+fn pick_key(world: &mut World, n: usize) -> Option<String> {
+    let fingerprint = world.gitlab.keys().filter(|key| *key != BYSTANDER).nth(n)?.clone();
+    let mut records = world.resources.iter().flatten().flat_map(|resource| resource.records());
+    let is_confirmed = records.any(|record| record.fingerprint == fingerprint && record.spec_digest.is_some());
+    world.unknowable_changes += usize::from(!is_confirmed);
+    Some(fingerprint)
+}
+
+/// Whatever the operator had published, it is no longer the operator that loses it.
+fn take_secret_away(world: &mut World, name: &str) {
+    world.secrets.remove(name);
+    world.published = [None, None];
+}
+
+fn owner_of<'a>(world: &'a World, secret: &Secret) -> Option<&'a KeyResource> {
+    let owner = secret.annotations().get(GENERATED_FOR_ANNOTATION)?;
+    world.resources.iter().flatten().find(|resource| resource.id.as_owner() == *owner)
+}
+
+fn put_secret(world: &mut World, secret: Secret) {
+    take_secret_away(world, &secret.name_any());
+    let dead = world.key_in(&secret).filter(|key| !world.gitlab.contains_key(*key));
+    world.given_up.extend(dead.map(Into::into));
+    world.store_secret(secret);
+}
+
+fn copy_secret(world: &mut World, index: usize) {
+    let Some(owner) = world.resources[index].as_ref().map(|resource| resource.id.as_owner()) else { return };
+    let state = json!({"recipe": "ed25519", "owned": {"secret": SHARED_SECRET, "namespace": "abroad", "entries": ["identity"]}});
+    let private = ByteString(world.next_pair().private.expose_secret().into());
+    let mut copy =
+        Secret { data: Some([("identity".into(), private)].into()), type_: Some("Opaque".into()), ..Secret::default() };
+    copy.metadata.name = Some(SHARED_SECRET.into());
+    copy.annotations_mut()
+        .extend([(GENERATED_FOR_ANNOTATION.into(), owner), (KEY_STATE_ANNOTATION.into(), state.to_string())]);
+    put_secret(world, copy);
+}
+
+/// Lifts all that could keep a resource from settling. A Secret that came back after its resource had gone is
+/// nobody's, so it is deleted as the copies are.
+pub fn stop_interfering(world: &mut World) {
+    (world.stale_lists, world.frozen_secrets) = (None, Default::default());
+    for resource in world.resources.iter_mut().flatten().filter(|resource| resource.declaration.suspend) {
+        (resource.declaration.suspend, resource.meta.generation) = (false, resource.meta.generation + 1);
+    }
+    let came_back = |secret: &Secret| world.saved_secrets.contains_key(&secret.name_any());
+    let is_held = |secret: &Secret| owner_of(world, secret).is_some_and(|owner| !owner.status.ledger.keys.is_empty());
+    let strays = world.secrets.values().filter(|secret| is_copy(secret) || (came_back(secret) && !is_held(secret)));
+    for name in strays.map(Secret::name_any).collect::<Vec<_>>() {
+        take_secret_away(world, &name);
+    }
+}

@@ -1,0 +1,79 @@
+//! Whether a new key may be made, and whether it counts as a repair.
+
+use super::facts::{Facts, Planned, write};
+use super::state::{KeyState, StoredKey};
+use super::step::{NewKeyCause, Purpose};
+use super::{KeyOrder, Step, staging};
+use crate::api::{Problem, Reason, RecordState};
+use crate::plan::key::check_repair_limit;
+
+/// A key that waited for its Secret until it was due is staged and dropped, and then a second is needed.
+const MAX_KEYS_STAGED: usize = 2;
+
+/// The keys that we have added and not given up, but that no Secret knows of.
+pub fn thrown_away<'a>(facts: &'a Facts) -> impl Iterator<Item = &'a String> {
+    let known = facts.secrets().fingerprints();
+    let managed = facts.ledger.keys.iter().filter(|record| record.state == RecordState::Managed);
+    managed.map(|record| &record.fingerprint).filter(move |fingerprint| !known.contains(fingerprint))
+}
+
+/// The cause that the Secrets alone show, unless the ledger shows that an earlier new key has been thrown away.
+pub fn true_cause(facts: &Facts, apparent: NewKeyCause) -> NewKeyCause {
+    let mut in_no_secret = thrown_away(facts);
+    let reported = facts.resource().status.fingerprint.as_ref();
+    match apparent {
+        // The one in status may be the key that the spec declared before it came to generate one.
+        NewKeyCause::First if in_no_secret.any(|fingerprint| Some(fingerprint) != reported) => {
+            NewKeyCause::StagedKeyLost
+        }
+        NewKeyCause::Due | NewKeyCause::RemovedFromGitLab if in_no_secret.next().is_some() => {
+            NewKeyCause::SecretReverted
+        }
+        cause => cause,
+    }
+}
+
+/// Returns only while a slow key is still being made.
+pub fn stage(facts: &Facts, cause: NewKeyCause) -> Planned<()> {
+    check_repair_allowed(facts, cause)?;
+    check_possible(facts)?;
+    match (&facts.progress.order, &facts.secrets().staging) {
+        (KeyOrder::NotPlaced, _) => Err(Step::MakeKey.into()),
+        (KeyOrder::Pending, _) => Ok(()),
+        // It is a copy of the current key, left from a change of type that was cut short.
+        (KeyOrder::Made(_), Some(staging)) => write(Purpose::DropStaging, staging.secret.clone()),
+        (KeyOrder::Made(new), None) => {
+            let state = KeyState {
+                rotation_request: facts.resource().meta.requests.rotate.clone(),
+                repair: cause.is_repair(),
+                ..KeyState::new(facts.generation(), new.expires_at)
+            };
+            staging::stage(facts, &StoredKey { pair: new.pair.clone(), state }, Purpose::Stage(cause))
+        }
+    }
+}
+
+fn check_repair_allowed(facts: &Facts, cause: NewKeyCause) -> Result<(), Problem> {
+    let what_happened = match cause {
+        NewKeyCause::First | NewKeyCause::Due => None,
+        NewKeyCause::SecretLost => Some("The Secret was lost".into()),
+        NewKeyCause::RemovedFromGitLab => Some("The key was removed from GitLab".into()),
+        NewKeyCause::StagedKeyLost => Some("The next key was lost before it came into use".into()),
+        NewKeyCause::SecretReverted => Some(format!(
+            "Something keeps restoring the Secret {} to an earlier key, or taking the next key away. It has happened",
+            facts.generation().secret_name
+        )),
+    };
+    what_happened.map_or(Ok(()), |words: String| check_repair_limit(facts.ledger, &words, facts.started))
+}
+
+fn check_possible(facts: &Facts) -> Result<(), Problem> {
+    if facts.is_namespace_terminating {
+        return Err(Problem::new(Reason::Progressing, "The namespace is being deleted."));
+    }
+    if facts.progress.staging.keys_staged >= MAX_KEYS_STAGED {
+        let message = "The staging Secret did not keep the next key. Check the admission webhooks that change Secrets.";
+        return Err(Problem { stalled: true, ..Problem::new(Reason::KubernetesError, message) });
+    }
+    Ok(())
+}

@@ -1,0 +1,120 @@
+//! Our finalizers come back when others drop them, and go when no removal can use them.
+
+use super::grants::{CLUSTER_CONNECTION, Lender};
+use crate::prelude::*;
+
+fn finalizers(bed: &Bed, kind: &str, name: &str) -> Vec<String> {
+    serde_json::from_value(bed.get(kind, name).unwrap()["metadata"]["finalizers"].clone()).unwrap_or_default()
+}
+
+#[test]
+fn a_resource_that_is_replaced_and_suspended_still_removes_its_key() {
+    let ((bed, _operator), key) = (Bed::running(), TestKey::ssh());
+    let spec = bed.place("key", &key, json!({}))["spec"].clone();
+    bed.kubectl(&["replace", "-f", "-"], &manifest(SSH, "key", merged(spec, json!({"suspend": true}))).to_string())
+        .ok();
+    bed.wait_for(SSH, "key", |object| object["status"]["observedGeneration"] == 2);
+    bed.remove(SSH, "key");
+    assert_eq!(bed.held(&key), None);
+}
+
+#[test]
+fn the_finalizer_comes_back_beside_others_while_gitlab_hangs() {
+    let (bed, _operator) = Bed::running();
+    bed.place("key", &TestKey::ssh(), json!({"interval": "1h"}));
+    bed.gitlab.state().inject(|_| Some(Fault::Hang));
+    let patch = json!({"metadata": {"finalizers": ["example.com/theirs"]}, "spec": {"title": "new"}});
+    bed.cluster.patch(&bed.path(SSH, "key"), &patch);
+    let restored = bed.wait_for(SSH, "key", |object| object["metadata"]["finalizers"][1].is_string());
+    assert_eq!(restored["metadata"]["finalizers"], json!(["example.com/theirs", "gitlabkeys.dev/remove-key"]));
+    assert_eq!(restored["status"]["observedGeneration"], 1);
+}
+
+#[test]
+fn a_cluster_connection_that_is_being_deleted_serves_removals_only() {
+    let (lender, [held, new, planted]) = (Lender::new(), [(); 3].map(|()| TestKey::ssh()));
+    let (home, team, alice) = (&lender.home, lender.home.neighbour(), json!({"username": "alice"}));
+    lender.grant(json!([{"namespaces": [team.namespace], "usernames": ["alice"]}]));
+    lender.declare(&team, "held", &held, alice.clone());
+    team.ready(SSH, "held");
+    team.gitlab.state().plant(ALICE, &planted.public, "by hand");
+    home.delete(CLUSTER_CONNECTION, &home.namespace);
+    home.delete("Secret", "admin");
+    home.wait_for(CLUSTER_CONNECTION, &home.namespace, |object| object["status"].to_string().contains("no new key"));
+    assert!(has_reason(&team.check_now(SSH, "held"), "Synced"));
+
+    for (name, key) in [("new", &new), ("adopter", &planted), ("held", &new)] {
+        lender.declare(&team, name, key, alice.clone());
+        assert_says(message(&team.reason(SSH, name, "ConnectionNotReady")), "is being deleted");
+    }
+    team.remove(SSH, "held");
+    home.wait_gone(CLUSTER_CONNECTION, &home.namespace);
+    home.wait_gone("Secret", "admin");
+    assert_eq!(
+        (team.writes(), team.fingerprints()),
+        (vec!["POST 201".into(), "DELETE 204".into()], vec![planted.fingerprint])
+    );
+}
+
+#[test]
+fn the_namespace_of_a_token_can_go_while_others_use_its_cluster_connection() {
+    let (lender, key) = (Lender::new(), TestKey::ssh());
+    let (home, team) = (&lender.home, lender.home.neighbour());
+    lender.grant(json!([{"namespaces": [team.namespace], "usernames": ["alice"]}]));
+    lender.declare(&team, "key", &key, json!({"username": "alice"}));
+    team.ready(SSH, "key");
+    home.delete("Namespace", &home.namespace);
+    home.wait_gone("Namespace", &home.namespace);
+    team.reason(SSH, "key", "ConnectionNotReady");
+    assert!(team.held(&key).is_some());
+}
+
+#[test]
+fn finalizers_outlast_a_change_of_shards_only_while_a_key_needs_them() {
+    let (bed, unsharded) = Bed::running();
+    for shard in ["a", "b"] {
+        bed.place(shard, &TestKey::ssh(), json!({}));
+        bed.cluster.patch(&bed.path(SSH, shard), &json!({"metadata": {"labels": {"shard": shard}}}));
+    }
+    drop(unsharded);
+    let shard =
+        |name: &str| bed.spawn(&Login::to(bed.cluster), &["--label-selector", &format!("shard={name}")]).watching();
+    let (a, held_by) = (shard("a"), |count| {
+        wait_until("the finalizers", || {
+            [CONNECTION, "Secret"].iter().all(|kind| finalizers(&bed, kind, "default").len() == count)
+        });
+    });
+    held_by(2);
+    bed.remove(SSH, "a");
+    held_by(1);
+    assert_eq!(finalizers(&bed, "Secret", "default"), ["gitlabkeys.dev/in-use"]);
+
+    let b = shard("b");
+    held_by(2);
+    bed.remove(SSH, "b");
+    held_by(0);
+
+    bed.declare("b", &TestKey::ssh(), json!({}));
+    bed.cluster.patch(&bed.path(SSH, "b"), &json!({"metadata": {"labels": {"shard": "b"}}}));
+    bed.ready(SSH, "b");
+    drop((a, b));
+    let _unsharded = bed.start();
+    let everything = [("Secret", "default"), (CONNECTION, "default"), (SSH, "b")];
+    everything.iter().for_each(|(kind, name)| bed.delete(kind, name));
+    everything.iter().for_each(|(kind, name)| bed.wait_gone(kind, name));
+    assert!(bed.fingerprints().is_empty());
+}
+
+#[test]
+fn a_token_that_is_deleted_by_itself_does_not_wait_for_a_removal_that_keeps_failing() {
+    let ((bed, _operator), key) = (Bed::running(), TestKey::ssh());
+    bed.place("key", &key, json!({}));
+    bed.gitlab.state().inject(|request| request.is_write().then(|| Fault::Reply(Reply::text(502, ""))));
+    bed.delete(SSH, "key");
+    bed.reason(SSH, "key", "DeleteFailed");
+    bed.kubectl(&["delete", "secret", "default", "--timeout=20s"], "").ok();
+    bed.gitlab.state().heal();
+    bed.set_secret("default", &[("token", ROOT_TOKEN.as_bytes())]);
+    bed.wait_gone(SSH, "key");
+    assert_eq!(bed.held(&key), None);
+}
