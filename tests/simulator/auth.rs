@@ -15,7 +15,9 @@ pub struct Caller {
 /// `None` is an anonymous caller. A bad token fails even on routes that need none.
 pub fn authenticate(gitlab: &GitLab, request: &Request, route: &[&str]) -> Result<Option<Caller>, Reply> {
     let Some(token) = &request.token else { return Ok(None) };
-    let token = gitlab.tokens.get(token).ok_or_else(unauthorized)?;
+    let token =
+        gitlab.tokens.get(token).filter(|token| !(token.is_oauth && request.headers.contains_key("private-token")));
+    let token = token.ok_or_else(unauthorized)?;
     let invalid = |why: &str| Reply::json(401, json!({"error": "invalid_token", "error_description": why}));
     if token.is_revoked {
         return Err(invalid("Token was revoked. You have to re-authorize from the user."));
@@ -34,7 +36,8 @@ pub fn authenticate(gitlab: &GitLab, request: &Request, route: &[&str]) -> Resul
         _ => &["api", "read_api", "read_user"],
     };
     if token.is_fine_grained {
-        if !matches!(route, ["user", "keys" | "gpg_keys", ..]) {
+        // Revoking takes a permission of its own.
+        if !matches!(route, ["user", "keys" | "gpg_keys", ..]) || route.last() == Some(&"revoke") {
             let why =
                 "Access denied: This operation requires a fine-grained personal access token with further permissions.";
             return Err(Reply::json(403, json!({"error": "insufficient_granular_scope", "error_description": why})));

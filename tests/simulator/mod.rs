@@ -1,6 +1,7 @@
 //! A stateful stand-in for GitLab's key API, with GitLab's own quirks. It shares no code with the client.
 
 mod auth;
+mod commits;
 mod faults;
 pub mod http;
 mod reply;

@@ -7,13 +7,14 @@ use hyper::body::Bytes;
 use serde_json::{Value, json};
 
 use super::auth::{Caller, authenticate, require_admin, unauthorized};
-use super::{GitLab, KeyType, Reply, validation};
+use super::{GitLab, KeyType, Reply, Subkey, commits, validation};
 
 #[derive(Clone, Debug)]
 pub struct Request {
     pub method: String,
     pub path: String,
     pub query: HashMap<String, String>,
+    pub headers: hyper::HeaderMap,
     pub token: Option<String>,
     pub is_json: bool,
     pub body: Value,
@@ -28,6 +29,7 @@ impl Request {
             method: request.method().to_string(),
             path: request.uri().path().into(),
             query: form(request.uri().query().unwrap_or_default().as_bytes()),
+            headers: request.headers().clone(),
             token: header("private-token").or_else(|| header("authorization")?.strip_prefix("Bearer ")).map(Into::into),
             body: if is_json {
                 serde_json::from_slice(request.body()).unwrap_or_default()
@@ -67,6 +69,12 @@ fn no_user() -> Reply {
 fn route(gitlab: &mut GitLab, request: &Request) -> Result<Reply, Reply> {
     let path = request.path.strip_prefix(&format!("{}/api/v4/", gitlab.settings.sub_path)).ok_or_else(no_route)?;
     let route: Vec<&str> = path.split('/').collect();
+    if gitlab.settings.address_is_blocked {
+        return Err(Reply::text(403, "Forbidden\n"));
+    }
+    if request.is_write() && gitlab.settings.read_only_organization {
+        return Err(Reply::message(403, "403 Forbidden - Diese Organisation ist derzeit schreibgeschützt."));
+    }
     if request.is_write() && gitlab.settings.maintenance {
         return Err(Reply::message(503, "GitLab Maintenance: system is in maintenance mode").with("retry-after", 900));
     }
@@ -100,6 +108,9 @@ fn route(gitlab: &mut GitLab, request: &Request) -> Result<Reply, Reply> {
         }
         ("GET", ["users", id]) => {
             let caller = caller.ok_or_else(|| Reply::message(403, "403 Forbidden - Not authorized!"))?;
+            if !caller.has_admin_power {
+                count_read(gitlab.user_reads.entry(caller.id).or_insert((Instant::now(), 0)), 300, 600)?;
+            }
             ok(user(gitlab, id.parse().map_err(|_| no_route())?, caller.has_admin_power)?)
         }
         // Ansible saves the user on every run. Nothing that it sets is modelled.
@@ -151,6 +162,7 @@ fn user(gitlab: &GitLab, id: i64, shows_admin: bool) -> Result<Value, Reply> {
     let mut body = json!({"id": id, "username": user.username, "name": user.name, "state": if user.is_blocked { "blocked" } else { "active" }});
     if shows_admin {
         body["is_admin"] = json!(user.is_admin);
+        body["is_auditor"] = json!(user.is_auditor);
         body["email"] = json!(format!("{}@example.com", user.username));
         body["external"] = json!(false);
     }
@@ -177,22 +189,22 @@ fn named_owner(
         }
         require_admin(caller)?;
     } else {
-        count_read(gitlab, (caller.map(|caller| caller.id), key_type, rest.is_empty()))?;
+        let counter = gitlab.read_counts.entry((caller.map(|caller| caller.id), key_type, rest.is_empty()));
+        count_read(counter.or_insert((Instant::now(), 0)), gitlab.settings.user_reads_per_minute, 60)?;
     }
     let is_hidden = caller.is_none() && key_type == KeyType::Ssh && gitlab.settings.public_is_restricted;
     id.filter(|id| gitlab.users.contains_key(id) && !is_hidden).ok_or_else(no_user)
 }
 
 /// No header warns of this limit, administrators are not exempt, and the wait asked for is the whole window.
-fn count_read(gitlab: &mut GitLab, counter: (Option<i64>, KeyType, bool)) -> Result<(), Reply> {
-    let (since, count) = gitlab.read_counts.entry(counter).or_insert((Instant::now(), 0));
-    if since.elapsed() >= Duration::from_secs(60) {
+fn count_read((since, count): &mut (Instant, usize), limit: usize, seconds: u64) -> Result<(), Reply> {
+    if since.elapsed() >= Duration::from_secs(seconds) {
         (*since, *count) = (Instant::now(), 0);
     }
     *count += 1;
-    if (1..*count).contains(&gitlab.settings.user_reads_per_minute) {
+    if (1..*count).contains(&limit) {
         let error = json!({"error": "This endpoint has been requested too many times. Try again later."});
-        return Err(Reply::message(429, error).with("retry-after", 60));
+        return Err(Reply::message(429, error).with("retry-after", seconds));
     }
     Ok(())
 }
@@ -207,13 +219,17 @@ fn keys(gitlab: &mut GitLab, request: &Request, owner: i64, key_type: KeyType, r
         ("GET", []) => page(gitlab, request, owner, key_type),
         ("GET", [id]) => Ok(Reply::json(200, gitlab.render(&find(id)?))),
         ("POST", []) => {
-            let key = validation::new_key(gitlab, key_type, owner, &request.body)?;
-            let clashes = |subkey: &String| gitlab.keys().any(|other| other.subkeys.contains(subkey));
+            let key = validation::new_key(gitlab, key_type, owner, &request.body)
+                .map_err(|reply| translate(gitlab, request, reply))?;
+            let clashes = |subkey: &Subkey| {
+                gitlab.keys().flat_map(|other| &other.subkeys).any(|other| other.fingerprint == subkey.fingerprint)
+            };
             if key.subkeys.iter().any(clashes) {
                 return Ok(Reply::json(201, Value::Null));
             }
             gitlab.mails += 1;
             let key = gitlab.insert(key);
+            commits::after_add(&mut gitlab.commits, &key);
             Ok(Reply::json(201, gitlab.render(&key)))
         }
         ("DELETE", [id]) => {
@@ -225,12 +241,24 @@ fn keys(gitlab: &mut GitLab, request: &Request, owner: i64, key_type: KeyType, r
         }
         ("POST", [id, "revoke"]) if key_type == KeyType::Gpg => {
             let key = find(id)?;
+            commits::revoke(&mut gitlab.commits, &key.fingerprint);
             gitlab.remove(&key.fingerprint);
             gitlab.revoked.push(key.fingerprint);
             Ok(Reply::json(202, json!(202)))
         }
         _ => Err(no_route()),
     }
+}
+
+fn translate(gitlab: &GitLab, request: &Request, mut reply: Reply) -> Reply {
+    let token = request.token.as_ref().and_then(|token| gitlab.tokens.get(token));
+    if token.is_some_and(|token| gitlab.users[&token.user].speaks_german) {
+        reply.body = reply
+            .body
+            .replace("has already been taken", "ist bereits vergeben")
+            .replace("can't be blank", "muss ausgefüllt werden");
+    }
+    reply
 }
 
 fn page(gitlab: &GitLab, request: &Request, owner: i64, key_type: KeyType) -> Result<Reply, Reply> {

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
+use super::commits::{self, Commit};
 use super::faults::Rule;
 use super::{Fault, Request, validation};
 
@@ -25,12 +26,15 @@ pub enum KeyType {
     Gpg,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct User {
     pub username: String,
     pub name: String,
     pub is_admin: bool,
+    pub is_auditor: bool,
     pub is_blocked: bool,
+    /// Validation messages are in the language of the token's owner.
+    pub speaks_german: bool,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -41,6 +45,8 @@ pub struct Token {
     pub is_revoked: bool,
     /// With permission for its owner's keys and nothing else.
     pub is_fine_grained: bool,
+    /// Accepted in `Authorization`, but not in `PRIVATE-TOKEN`.
+    pub is_oauth: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -51,13 +57,20 @@ pub struct Key {
     pub fingerprint: String,
     /// For SSH, the algorithm and the base64.
     pub text: String,
-    pub subkeys: Vec<String>,
+    pub subkeys: Vec<Subkey>,
+    pub emails: Vec<String>,
     pub title: String,
     pub usage: String,
     pub expires_at: Option<Timestamp>,
     pub created_at: Timestamp,
     pub last_used_at: Option<Timestamp>,
     pub is_from_ldap: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Subkey {
+    pub fingerprint: String,
+    pub expires_at: Option<Timestamp>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -73,6 +86,11 @@ pub struct Settings {
     pub public_is_restricted: bool,
     pub maintenance: bool,
     pub read_only: bool,
+    pub read_only_organization: bool,
+    /// GitLab.com then answers 403 to everything.
+    pub address_is_blocked: bool,
+    /// As before 15.7, which drops `usage_type` in silence.
+    pub predates_usage_types: bool,
     pub latency: Duration,
     /// Kept in step with the SSH keys, for `sshd`.
     pub authorized_keys: Option<PathBuf>,
@@ -94,9 +112,11 @@ pub struct GitLab {
     /// One for each successful add through the API.
     pub mails: usize,
     pub revoked: Vec<String>,
+    pub commits: Vec<Commit>,
     pub(super) keys: BTreeMap<(i64, KeyType, i64), Key>,
     pub(super) by_fingerprint: HashMap<String, (i64, KeyType, i64)>,
     pub(super) read_counts: HashMap<(Option<i64>, KeyType, bool), (Instant, usize)>,
+    pub(super) user_reads: HashMap<i64, (Instant, usize)>,
     pub(super) rules: Vec<Rule>,
     last_id: i64,
 }
@@ -110,6 +130,8 @@ impl Default for GitLab {
             log: Vec::new(),
             mails: 0,
             revoked: Vec::new(),
+            commits: Vec::new(),
+            user_reads: HashMap::new(),
             keys: BTreeMap::new(),
             by_fingerprint: HashMap::new(),
             read_counts: HashMap::new(),
@@ -129,7 +151,7 @@ impl GitLab {
     pub fn add_user(&mut self, username: &str) -> i64 {
         let id = self.users.last_key_value().map_or(1, |(id, _)| id + 1);
         let name = format!("Test Üser {username}");
-        self.users.insert(id, User { username: username.into(), name, is_admin: false, is_blocked: false });
+        self.users.insert(id, User { username: username.into(), name, ..User::default() });
         id
     }
 
@@ -185,8 +207,17 @@ impl GitLab {
 
     pub fn remove(&mut self, fingerprint: &str) -> Option<Key> {
         let key = self.keys.remove(&self.by_fingerprint.remove(fingerprint)?);
+        commits::unlink(&mut self.commits, fingerprint);
         self.write_authorized_keys();
         key
+    }
+
+    /// A push of a signed commit, which is judged once. `signer` is the fingerprint of a key or of a subkey.
+    pub fn push_commit(&mut self, user: i64, signer: &str, email: &str) -> usize {
+        let mut commit = Commit::new(user, signer, email);
+        self.keys().for_each(|key| commit.judge_by(key));
+        self.commits.push(commit);
+        self.commits.len() - 1
     }
 
     /// The first rule to return a fault decides what happens to a request.
@@ -210,7 +241,13 @@ impl GitLab {
             Some(expiry) => format!("expiry-time=\"{}\" {}\n", expiry.strftime("%Y%m%d%H%M%S"), key.text),
             None => format!("{}\n", key.text),
         };
-        let usable = self.keys().filter(|key| key.key_type == KeyType::Ssh && key.usage != "signing");
+        // A key is validated at each use, so a later rule stops one that is still listed.
+        let is_allowed = |key: &Key| {
+            !self.settings.forbidden_algorithms.iter().any(|algorithm| key.text.starts_with(algorithm))
+                && (self.settings.max_ssh_lifetime_days.is_none() || key.expires_at.is_some())
+        };
+        let usable =
+            self.keys().filter(|key| key.key_type == KeyType::Ssh && key.usage != "signing" && is_allowed(key));
         std::fs::write(path.with_extension("new"), usable.map(line).collect::<String>()).unwrap();
         std::fs::rename(path.with_extension("new"), path).unwrap();
     }
@@ -222,7 +259,7 @@ impl GitLab {
             return json!({"id": key.id, "key": key.text, "created_at": time(key.created_at)});
         }
         let name = self.users.get(&key.owner).map_or("", |user| &user.name);
-        json!({
+        let mut body = json!({
             "id": key.id,
             "title": key.title,
             "created_at": time(key.created_at),
@@ -230,6 +267,10 @@ impl GitLab {
             "last_used_at": key.last_used_at.map(time),
             "key": format!("{} {name} (gitlab.example.com)", key.text),
             "usage_type": key.usage,
-        })
+        });
+        if self.settings.predates_usage_types {
+            body.as_object_mut().unwrap().remove("usage_type");
+        }
+        body
     }
 }

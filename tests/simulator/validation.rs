@@ -5,12 +5,13 @@ use std::collections::BTreeMap;
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD};
 use jiff::{SignedDuration, Timestamp};
-use pgp::composed::{Deserializable, SignedPublicKey};
-use pgp::types::KeyDetails;
+use pgp::composed::{Deserializable, SignedPublicKey, SignedPublicSubKey};
+use pgp::packet::SignatureType;
+use pgp::types::{KeyDetails, KeyVersion, SignedUser};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
-use super::{GitLab, Key, KeyType, Reply};
+use super::{GitLab, Key, KeyType, Reply, Subkey};
 
 const TAKEN: &str = "has already been taken";
 const BLANK: &str = "can't be blank";
@@ -60,8 +61,13 @@ pub fn new_key(gitlab: &GitLab, key_type: KeyType, owner: i64, body: &Value) -> 
         fingerprint: String::new(),
         text: text("key", "").trim().into(),
         subkeys: Vec::new(),
+        emails: Vec::new(),
         title: text("title", ""),
-        usage: text("usage_type", "auth_and_signing"),
+        usage: if gitlab.settings.predates_usage_types {
+            "auth_and_signing".into()
+        } else {
+            text("usage_type", "auth_and_signing")
+        },
         expires_at: expiry(body).unwrap_or_default(),
         created_at: Timestamp::now(),
         last_used_at: None,
@@ -144,12 +150,35 @@ fn check_gpg(gitlab: &GitLab, key: &mut Key, errors: &mut Errors) {
         );
     }
     let parsed = SignedPublicKey::from_string_many(&key.text).ok().and_then(|(mut keys, _)| keys.next()?.ok());
-    let Some(parsed) = parsed.filter(|parsed| !parsed.details.users.is_empty()) else {
+    let Some(parsed) = parsed.filter(|parsed| !parsed.details.users.is_empty() && parsed.version() == KeyVersion::V4)
+    else {
         errors.add_if(true, "fingerprint", BLANK);
         return errors.add_if(true, "primary_keyid", BLANK);
     };
     key.fingerprint = parsed.fingerprint().to_string().to_uppercase();
-    key.subkeys = parsed.public_subkeys.iter().map(|subkey| subkey.key.fingerprint().to_string()).collect();
+    let subkey = |subkey: &SignedPublicSubKey| {
+        let lifetime = subkey
+            .signatures
+            .iter()
+            .max_by_key(|signature| signature.created())
+            .and_then(|newest| newest.key_expiration_time());
+        let end = lifetime.map(|lifetime| i64::from(subkey.key.created_at().as_secs()) + i64::from(lifetime.as_secs()));
+        Subkey {
+            fingerprint: subkey.key.fingerprint().to_string().to_uppercase(),
+            expires_at: end.map(|end| Timestamp::from_second(end).unwrap()),
+        }
+    };
+    key.subkeys = parsed.public_subkeys.iter().map(subkey).collect();
+    let is_revoked = |user: &&SignedUser| {
+        user.signatures.iter().any(|signature| signature.typ() == Some(SignatureType::CertRevocation))
+    };
+    let ids = parsed
+        .details
+        .users
+        .iter()
+        .filter(|user| !is_revoked(user))
+        .map(|user| String::from_utf8_lossy(user.id.id()).into_owned());
+    key.emails = ids.map(|id| id.rsplit('<').next().unwrap().trim_end_matches('>').into()).collect();
     let signatures = parsed.details.users.iter().flat_map(|user| &user.signatures);
     let lifetime =
         signatures.max_by_key(|signature| signature.created()).and_then(|signature| signature.key_expiration_time());
