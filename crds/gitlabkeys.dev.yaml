@@ -48,6 +48,22 @@ spec:
           spec:
             description: A GitLab instance and a token, for the keys of one namespace.
             properties:
+              caConfigMapRef:
+                description: The same from a ConfigMap, as trust-manager and OpenShift hand out bundles.
+                properties:
+                  key:
+                    description: The entry's name; `ca.crt` if absent.
+                    maxLength: 253
+                    pattern: ^[-._a-zA-Z0-9]+$
+                    type: string
+                  name:
+                    description: The ConfigMap's name.
+                    maxLength: 253
+                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                    type: string
+                required:
+                - name
+                type: object
               caSecretRef:
                 description: >-
                   PEM certificates to trust beside the system's, in the entry `ca.crt` unless key
@@ -77,11 +93,22 @@ spec:
                 required:
                 - name
                 type: object
+              headersSecretRef:
+                description: "Headers for a gateway in front of GitLab: each entry's name and value is one header."
+                properties:
+                  name:
+                    description: The Secret's name.
+                    maxLength: 253
+                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                    type: string
+                required:
+                - name
+                type: object
               insecureHTTP:
                 default: false
                 description: >-
-                  Allows an http:// address, which sends the token unencrypted. Loopback needs no
-                  such leave.
+                  Allows an http:// address, which sends the token unencrypted. Loopback
+                  addresses may use http:// without it.
                 type: boolean
               requestsPerMinute:
                 description: >-
@@ -91,6 +118,13 @@ spec:
                 maximum: 1000000.0
                 minimum: 2.0
                 type: integer
+              timeout:
+                description: How long one request to GitLab may take, from 1s to 2m. 10s if absent.
+                maxLength: 40
+                type: string
+                x-kubernetes-validations:
+                - message: must be a duration from 1s to 2m, such as 30s or 1m30s
+                  rule: "self.matches('^([0-9]{1,9}d)?([0-9]{1,9}h)?([0-9]{1,9}m)?([0-9]{1,9}s)?$') && self.matches('[1-9]') && ((self.contains('d') ? int(self.substring(0, self.indexOf('d'))) * 86400 : 0) + duration('0s' + self.substring(self.indexOf('d') + 1)).getSeconds()) <= 120"
               tokenSecretRef:
                 description: >-
                   The access token, in the entry `token` unless key says otherwise. Surrounding
@@ -267,6 +301,28 @@ spec:
           spec:
             description: A GitLab instance and a token, lent to the namespaces that its grants name.
             properties:
+              caConfigMapRef:
+                description: The same from a ConfigMap, as trust-manager and OpenShift hand out bundles.
+                properties:
+                  key:
+                    description: The entry's name; `ca.crt` if absent.
+                    maxLength: 253
+                    pattern: ^[-._a-zA-Z0-9]+$
+                    type: string
+                  name:
+                    description: The ConfigMap's name.
+                    maxLength: 253
+                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                    type: string
+                  namespace:
+                    description: The object's namespace.
+                    maxLength: 63
+                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                    type: string
+                required:
+                - name
+                - namespace
+                type: object
               caSecretRef:
                 description: >-
                   PEM certificates to trust beside the system's, in the entry `ca.crt` unless key
@@ -283,7 +339,7 @@ spec:
                     pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                     type: string
                   namespace:
-                    description: The Secret's namespace.
+                    description: The object's namespace.
                     maxLength: 63
                     pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
                     type: string
@@ -300,7 +356,7 @@ spec:
                     pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                     type: string
                   namespace:
-                    description: The Secret's namespace.
+                    description: The object's namespace.
                     maxLength: 63
                     pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
                     type: string
@@ -372,7 +428,7 @@ spec:
                     usernames:
                       description: >-
                         The accounts, by name or by a pattern in which * stands for any text. A pattern
-                        never matches an administrator; only the exact name does.
+                        never matches an administrator or an auditor; only the exact name does.
                       items:
                         maxLength: 255
                         pattern: ^@?[a-zA-Z0-9_.*][a-zA-Z0-9_.*-]*$
@@ -388,11 +444,28 @@ spec:
                     rule: has(self.namespaces) != has(self.namespaceSelector)
                 maxItems: 1000
                 type: array
+              headersSecretRef:
+                description: "Headers for a gateway in front of GitLab: each entry's name and value is one header."
+                properties:
+                  name:
+                    description: The Secret's name.
+                    maxLength: 253
+                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                    type: string
+                  namespace:
+                    description: The object's namespace.
+                    maxLength: 63
+                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                    type: string
+                required:
+                - name
+                - namespace
+                type: object
               insecureHTTP:
                 default: false
                 description: >-
-                  Allows an http:// address, which sends the token unencrypted. Loopback needs no
-                  such leave.
+                  Allows an http:// address, which sends the token unencrypted. Loopback
+                  addresses may use http:// without it.
                 type: boolean
               requestsPerMinute:
                 description: >-
@@ -402,6 +475,13 @@ spec:
                 maximum: 1000000.0
                 minimum: 2.0
                 type: integer
+              timeout:
+                description: How long one request to GitLab may take, from 1s to 2m. 10s if absent.
+                maxLength: 40
+                type: string
+                x-kubernetes-validations:
+                - message: must be a duration from 1s to 2m, such as 30s or 1m30s
+                  rule: "self.matches('^([0-9]{1,9}d)?([0-9]{1,9}h)?([0-9]{1,9}m)?([0-9]{1,9}s)?$') && self.matches('[1-9]') && ((self.contains('d') ? int(self.substring(0, self.indexOf('d'))) * 86400 : 0) + duration('0s' + self.substring(self.indexOf('d') + 1)).getSeconds()) <= 120"
               tokenSecretRef:
                 description: >-
                   The access token, in the entry `token` unless key says otherwise. Surrounding
@@ -418,7 +498,7 @@ spec:
                     pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                     type: string
                   namespace:
-                    description: The Secret's namespace.
+                    description: The object's namespace.
                     maxLength: 63
                     pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
                     type: string

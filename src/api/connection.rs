@@ -27,9 +27,15 @@ pub struct GitLabConnectionSpec {
     /// PEM certificates to trust beside the system's, in the entry `ca.crt` unless key says otherwise.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ca_secret_ref: Option<SecretEntryRef>,
+    /// The same from a ConfigMap, as trust-manager and OpenShift hand out bundles.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ca_config_map_ref: Option<ConfigMapEntryRef>,
     /// A client certificate, in the entries `tls.crt` and `tls.key`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub client_cert_secret_ref: Option<SecretRef>,
+    /// Headers for a gateway in front of GitLab: each entry's name and value is one header.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub headers_secret_ref: Option<SecretRef>,
 }
 
 /// A GitLab instance and a token, lent to the namespaces that its grants name.
@@ -51,9 +57,15 @@ pub struct ClusterGitLabConnectionSpec {
     /// PEM certificates to trust beside the system's, in the entry `ca.crt` unless key says otherwise.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ca_secret_ref: Option<Namespaced<SecretEntryRef>>,
+    /// The same from a ConfigMap, as trust-manager and OpenShift hand out bundles.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ca_config_map_ref: Option<Namespaced<ConfigMapEntryRef>>,
     /// A client certificate, in the entries `tls.crt` and `tls.key`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub client_cert_secret_ref: Option<Namespaced<SecretRef>>,
+    /// Headers for a gateway in front of GitLab: each entry's name and value is one header.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub headers_secret_ref: Option<Namespaced<SecretRef>>,
     /// Which namespaces may manage the keys of which accounts. No grant, no access.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 1000))]
@@ -68,7 +80,7 @@ pub struct CommonConnectionSpec {
     /// The address of GitLab. A sub-path, a final / and a final /api/v4 all work.
     #[schemars(length(max = 2048), pattern(r"^(?i)https?://[^/?#@\s]+(/[^?#\s]*)?$"))]
     pub url: String,
-    /// Allows an http:// address, which sends the token unencrypted. Loopback needs no such leave.
+    /// Allows an http:// address, which sends the token unencrypted. Loopback addresses may use http:// without it.
     #[serde(rename = "insecureHTTP")]
     pub insecure_http: bool,
     /// The most requests that the operator makes through this connection in any minute. No ceiling if absent.
@@ -78,6 +90,10 @@ pub struct CommonConnectionSpec {
     /// The instance's limit on each route that reads another user's keys; 0 if it is off.
     #[schemars(range(min = 0, max = 1_000_000))]
     pub user_reads_per_minute: i32,
+    /// How long one request to GitLab may take, from 1s to 2m. 10s if absent.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 40), extend("x-kubernetes-validations" = rules::timeout()))]
+    pub timeout: Option<String>,
 }
 
 impl Default for CommonConnectionSpec {
@@ -87,6 +103,7 @@ impl Default for CommonConnectionSpec {
             insecure_http: false,
             requests_per_minute: None,
             user_reads_per_minute: DEFAULT_USER_READS_PER_MINUTE,
+            timeout: None,
         }
     }
 }
@@ -113,11 +130,24 @@ pub struct SecretEntryRef {
     pub key: Option<String>,
 }
 
+/// Names one entry of a ConfigMap.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct ConfigMapEntryRef {
+    /// The ConfigMap's name.
+    #[schemars(length(max = 253), pattern(rules::OBJECT_NAME))]
+    pub name: String,
+    /// The entry's name; `ca.crt` if absent.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 253), pattern(rules::DATA_KEY))]
+    pub key: Option<String>,
+}
+
 /// A reference that also says which namespace to look in.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Namespaced<T> {
-    /// The Secret's namespace.
+    /// The object's namespace.
     #[schemars(length(max = 63), pattern(rules::NAMESPACE))]
     pub namespace: String,
     /// The rest of the reference.
@@ -139,7 +169,7 @@ pub struct Grant {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub namespace_selector: Option<NamespaceSelector>,
     /// The accounts, by name or by a pattern in which * stands for any text. A pattern never matches
-    /// an administrator; only the exact name does.
+    /// an administrator or an auditor; only the exact name does.
     #[schemars(length(min = 1, max = 1000), inner(length(max = 255), pattern(rules::USERNAME_PATTERN)))]
     pub usernames: Vec<String>,
 }

@@ -17,6 +17,8 @@ pub enum Failure {
     KeyNotFound,
     /// The key exists somewhere on the instance, and nothing else is wrong with it.
     Taken,
+    /// A GPG key is refused, in a language that does not let us tell which.
+    TakenOrUnreadable,
     /// Status 201 without a key.
     NothingCreated,
     Rejected,

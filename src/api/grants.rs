@@ -26,14 +26,18 @@ impl<'a> Allowance<'a> {
 
     /// For an account on record, which was checked in full when the key was placed.
     pub fn still_covers(&self, account: &Account) -> bool {
-        account.username.as_ref().is_some_and(|username| self.covers(username, false))
+        account.username.as_ref().is_some_and(|username| self.covers(username))
     }
 
-    pub fn covers(&self, username: &str, is_admin: bool) -> bool {
+    /// For an ordinary account.
+    pub fn covers(&self, username: &str) -> bool {
         let username = username.to_ascii_lowercase();
-        self.0.iter().any(|granted| {
-            granted.eq_ignore_ascii_case(&username) || (!is_admin && matches(&granted.to_ascii_lowercase(), &username))
-        })
+        self.names(&username) || self.0.iter().any(|granted| matches(&granted.to_ascii_lowercase(), &username))
+    }
+
+    /// For an account that can read every repository, which a pattern must never reach by accident.
+    pub fn names(&self, username: &str) -> bool {
+        self.0.iter().any(|granted| granted.eq_ignore_ascii_case(username))
     }
 }
 
@@ -95,7 +99,7 @@ mod tests {
             ("a-b-c", false, true),
             ("a-c", false, false),
         ] {
-            assert_eq!(allowance.covers(name, is_admin), covered, "{name}");
+            assert_eq!(if is_admin { allowance.names(name) } else { allowance.covers(name) }, covered, "{name}");
         }
     }
 

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::time::{DATE_HELP, DURATION_HELP, LATEST, LONGEST};
+use super::time::{DATE_HELP, DURATION_HELP, LATEST, LONGEST, LONGEST_TIMEOUT, TIMEOUT_HELP};
 use crate::keys::{KeyError, PRIVATE_MARKERS};
 
 pub const OBJECT_NAME: &str = r"^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$";
@@ -10,6 +10,7 @@ pub const NAMESPACE: &str = "^[a-z0-9]([-a-z0-9]*[a-z0-9])?$";
 pub const DATA_KEY: &str = "^[-._a-zA-Z0-9]+$";
 pub const USERNAME: &str = "^@?[a-zA-Z0-9_.][a-zA-Z0-9_.-]*$";
 pub const USERNAME_PATTERN: &str = "^@?[a-zA-Z0-9_.*][a-zA-Z0-9_.*-]*$";
+const DURATION_FORM: &str = "^([0-9]{1,9}d)?([0-9]{1,9}h)?([0-9]{1,9}m)?([0-9]{1,9}s)?$";
 
 pub const ONE_SOURCE: &str = "set exactly one of key, keyFrom and generate";
 pub const ONE_USER: &str = "set username or userID, not both";
@@ -39,8 +40,8 @@ fn seconds(field: &str) -> String {
 }
 
 pub fn duration() -> Vec<Value> {
-    let form = "^([0-9]{1,9}d)?([0-9]{1,9}h)?([0-9]{1,9}m)?([0-9]{1,9}s)?$";
-    let check = format!("self != '' && self.matches('{form}') && {} <= {}", seconds("self"), LONGEST.as_secs());
+    let check =
+        format!("self != '' && self.matches('{DURATION_FORM}') && {} <= {}", seconds("self"), LONGEST.as_secs());
     vec![rule(&check, DURATION_HELP)]
 }
 
@@ -48,6 +49,15 @@ pub fn positive_duration() -> Vec<Value> {
     let mut rules = duration();
     rules.push(rule("self.matches('[1-9]')", AT_LEAST_A_SECOND));
     rules
+}
+
+pub fn timeout() -> Vec<Value> {
+    let check = format!(
+        "self.matches('{DURATION_FORM}') && self.matches('[1-9]') && {} <= {}",
+        seconds("self"),
+        LONGEST_TIMEOUT.as_secs()
+    );
+    vec![rule(&check, TIMEOUT_HELP)]
 }
 
 pub fn date() -> Vec<Value> {

@@ -7,11 +7,14 @@ use jiff::{SignedDuration, Timestamp};
 const DAY: u64 = 86_400;
 pub const EXPIRY_WARNING: Duration = Duration::from_secs(14 * DAY);
 pub const LONGEST: Duration = Duration::from_secs(3650 * DAY);
+pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
+pub const LONGEST_TIMEOUT: Duration = Duration::from_secs(120);
 /// 9999-12-30, the last whole day that the time library can hold.
 pub const LATEST: Timestamp = Timestamp::constant(253_402_128_000, 0);
 
 pub const DURATION_HELP: &str =
     "must be a duration of at most 3650d in d, h, m and s, largest unit first, such as 90d or 1h30m";
+pub const TIMEOUT_HELP: &str = "must be a duration from 1s to 2m, such as 30s or 1m30s";
 pub const DATE_HELP: &str = "must be a real date before 9999-12-31, written year first as 2027-06-30 or \
     2027-06-30T12:00:00Z, so that the order of day and month is clear; leave it out for no expiry";
 
@@ -27,6 +30,10 @@ pub fn parse_duration(text: &str) -> Option<Duration> {
     }
     let duration = Duration::from_secs(seconds);
     (!text.is_empty() && rest.is_empty() && duration <= LONGEST).then_some(duration)
+}
+
+pub fn parse_timeout(text: &str) -> Result<Duration, &'static str> {
+    parse_duration(text).filter(|timeout| !timeout.is_zero() && *timeout <= LONGEST_TIMEOUT).ok_or(TIMEOUT_HELP)
 }
 
 /// Reads a date (meaning 00:00 UTC) or an RFC 3339 time, to the whole second.

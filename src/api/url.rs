@@ -7,6 +7,7 @@ use url::{Host, Url};
 /// Scheme, host, port and path, without a final `/` or `/api/v4`. Equal values mean the same place.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct BaseUrl {
+    url: Url,
     text: String,
     is_exposed: bool,
 }
@@ -19,6 +20,10 @@ impl BaseUrl {
 
     pub fn is_https(&self) -> bool {
         self.text.starts_with("https:")
+    }
+
+    pub fn to_url(&self) -> Url {
+        self.url.clone()
     }
 
     pub fn as_str(&self) -> &str {
@@ -42,8 +47,10 @@ impl FromStr for BaseUrl {
         };
         let path = url.path().trim_end_matches('/');
         let path = path.strip_suffix("/api/v4").unwrap_or(path).trim_end_matches('/');
+        let text = format!("{}{path}", url.origin().ascii_serialization());
         Ok(Self {
-            text: format!("{}{path}", url.origin().ascii_serialization()),
+            url: text.parse().unwrap_or_else(|_| url.clone()),
+            text,
             is_exposed: url.scheme() == "http" && !is_loopback,
         })
     }

@@ -1,15 +1,19 @@
 //! How `plan` and `export` read from GitLab.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::terminal;
 use crate::api::declaration::UserSelector;
+use crate::api::time::parse_timeout;
 use crate::api::url::BaseUrl;
 use crate::api::view::Limits;
 use crate::api::{DEFAULT_URL, Problem, Reason};
-use crate::gitlab::{Client, KeyOwner, KeyRoutes, Observer, Session, Tls, Urgency, User, is_ssh_key_taken, read_token};
+use crate::gitlab::{
+    Client, Credentials, KeyOwner, KeyRoutes, Observer, Session, Tls, Urgency, User, is_ssh_key_taken, read_token,
+};
 use crate::keys::{Kind, RegisteredKey, text::decode_lossy};
 use crate::manifests::Severity;
 
@@ -21,6 +25,18 @@ pub struct RemoteArgs {
     /// PEM certificates to trust beside the system's
     #[arg(long, value_name = "FILE")]
     ca_file: Option<PathBuf>,
+    /// A PEM client certificate; its key may be in the same file
+    #[arg(long, value_name = "FILE")]
+    client_cert_file: Option<PathBuf>,
+    /// The client certificate's PEM key
+    #[arg(long, value_name = "FILE", requires = "client_cert_file")]
+    client_key_file: Option<PathBuf>,
+    /// Headers for a gateway in front of GitLab, one "Name: value" a line
+    #[arg(long, value_name = "FILE")]
+    headers_file: Option<PathBuf>,
+    /// How long one request may take, from 1s to 2m
+    #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = parse_timeout)]
+    timeout: Duration,
     /// Allow the token to go to an http:// address other than loopback, unencrypted
     #[arg(long)]
     insecure_http: bool,
@@ -53,20 +69,23 @@ impl RemoteArgs {
         let token = std::env::var_os("GITLAB_TOKEN").map(|token| token.into_encoded_bytes());
         let token = token.filter(|token| !token.trim_ascii().is_empty()).map(|token| read_token(&token));
         let token = token.transpose().map_err(|cause| format!("GITLAB_TOKEN {cause}"))?;
-        if token.is_some() && url.exposes_token() && !self.insecure_http {
+        let headers = read_file("--headers-file", &self.headers_file)?.as_deref().map(header_lines).transpose()?;
+        let credentials = Credentials::new(token, headers.into_iter().flatten())
+            .map_err(|cause| format!("in --headers-file, {cause}"))?;
+        if !credentials.is_empty() && url.exposes_token() && !self.insecure_http {
             return Err("http:// sends the token unencrypted; use https://, or pass --insecure-http".into());
         }
-        let mut tls = Tls::default();
-        if let Some(path) = &self.ca_file {
-            let pem =
-                std::fs::read(path).map_err(|error| format!("cannot read --ca-file {}: {error}", path.display()))?;
-            tls.extra_roots = Some(decode_lossy(&pem));
-        }
+        let key = read_file("--client-key-file", &self.client_key_file)?.unwrap_or_default();
+        let tls = Tls {
+            trusted: read_file("--ca-file", &self.ca_file)?.into_iter().collect(),
+            identity: read_file("--client-cert-file", &self.client_cert_file)?
+                .map(|chain| format!("{chain}\n{key}").into()),
+        };
         let client = Client {
             http: tls.http_client(&url)?,
             base: url.clone(),
-            token,
-            limits: Limits::default(),
+            credentials,
+            limits: Limits { requests_per_minute: None, user_reads_per_minute: None, timeout: self.timeout },
             pacer: Arc::default(),
             read_budget: Arc::default(),
             observer: Arc::new(WaitNotice),
@@ -75,9 +94,26 @@ impl RemoteArgs {
     }
 }
 
+fn read_file(flag: &str, path: &Option<PathBuf>) -> Result<Option<String>, String> {
+    let read =
+        |path: &PathBuf| std::fs::read(path).map_err(|error| format!("cannot read {flag} {}: {error}", path.display()));
+    Ok(path.as_ref().map(read).transpose()?.map(|bytes| decode_lossy(&bytes)))
+}
+
+/// Names and values. Blank lines and `#` lines are passed over.
+fn header_lines(text: &str) -> Result<BTreeSet<(String, Vec<u8>)>, String> {
+    let lines = text.lines().map(str::trim).zip(1..).filter(|(line, _)| !line.is_empty() && !line.starts_with('#'));
+    let header = |(line, number): (&str, usize)| {
+        let (name, value) =
+            line.split_once(':').ok_or(format!("line {number} of --headers-file must be \"Name: value\""))?;
+        Ok((name.trim().into(), value.into()))
+    };
+    lines.map(header).collect()
+}
+
 impl Remote {
     pub async fn account(&self, selector: &UserSelector) -> Result<RemoteAccount, Problem> {
-        let has_token = self.session.client().token.is_some();
+        let has_token = self.session.client().credentials.has_token();
         if !has_token && !matches!(selector, UserSelector::Name(_)) {
             let message = format!("Looking up {selector} needs a token. Set GITLAB_TOKEN, or give a username.");
             return Err(Problem::new(Reason::Unauthorized, message));

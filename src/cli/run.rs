@@ -9,8 +9,7 @@ use crate::api::names::{OPERATOR, is_namespace_name};
 use crate::api::url::BaseUrl;
 use crate::cluster::{Requests, Scope, preflight};
 use crate::controller::{self, Config};
-use crate::keys::text::one_line;
-use crate::runtime::{Election, LeaseNames, LogFormat, Metrics, Probes, start_logging, stop_signal};
+use crate::runtime::{Election, LeaseNames, LogFormat, Metrics, Probes, connect, start_logging, stop_signal};
 
 /// Run the controller, in a cluster or with KUBECONFIG
 #[derive(clap::Args)]
@@ -53,6 +52,7 @@ pub struct Run {
 impl Run {
     pub async fn execute(self) -> Result<(), String> {
         start_logging(self.log_format)?;
+        let client = connect().await?;
         let stop = stop_signal().map_err(|error| format!("cannot handle signals: {error}"))?;
         let host =
             std::env::var("HOSTNAME").ok().filter(|host| is_namespace_name(host)).unwrap_or_else(|| OPERATOR.into());
@@ -65,7 +65,6 @@ impl Run {
             allowed_urls: self.allowed_urls,
             identity: format!("{host}-{:08x}", fastrand::u32(..)),
         };
-        let client = connect().await?;
         let requests = Requests::new(client.clone());
         tokio::select! {
             result = preflight(&requests, &config.scope) => result?,
@@ -103,13 +102,4 @@ impl Run {
         let election = Election::new(client, names, &config.identity);
         election.lead(stop.clone(), controller::run(requests, config, metrics, on_ready, stop)).await
     }
-}
-
-async fn connect() -> Result<kube::Client, String> {
-    let fix = "run in a pod, or point KUBECONFIG to a cluster";
-    let config =
-        kube::Config::infer().await.map_err(|_| format!("no usable cluster configuration was found; {fix}"))?;
-    kube::Client::try_from(config).map_err(|error| {
-        format!("the cluster configuration cannot be used ({}); {fix}", one_line(&error.to_string(), 300))
-    })
 }

@@ -11,18 +11,17 @@ use super::index::Index;
 use super::{Change, ConnectionUpdate, KeyEntry, KeyUpdate, ObjectKind, Tag};
 use crate::api::grants::Allowance;
 use crate::api::names::GENERATED_FOR_ANNOTATION;
-use crate::api::view::{Connection, Dependence, KeyId, KeyResource, Labels, Meta, Name};
+use crate::api::view::{Connection, Dependence, Input, KeyId, KeyResource, Labels, Meta, Name};
 
 #[derive(Default)]
 pub struct Cache {
     keys: HashMap<KeyId, KeyEntry>,
     keys_by_tag: Index<KeyId>,
     connections: HashMap<Name, Arc<Connection>>,
-    connections_by_secret: Index<Name>,
+    connections_by_input: Index<Name>,
     secrets: HashMap<Name, Box<CachedSecret>>,
     secrets_by_owner: Index<Name>,
-    /// The resource version of each.
-    config_maps: HashMap<Name, String>,
+    config_maps: HashMap<Name, Box<Meta>>,
     namespaces: HashMap<Name, CachedNamespace>,
     is_complete: bool,
 }
@@ -91,16 +90,28 @@ impl Cache {
         self.connections.values().map(Arc::as_ref)
     }
 
-    pub fn connections_reading(&self, secret: &Name) -> impl Iterator<Item = &Connection> + use<'_> {
-        self.connections_by_secret.find(secret).filter_map(|name| Some(&**self.connections.get(name)?))
+    pub fn connections_reading(&self, input: &Input) -> impl Iterator<Item = &Connection> + use<'_> {
+        self.connections_by_input.find(input).filter_map(|name| Some(&**self.connections.get(name)?))
     }
 
     pub fn secret(&self, name: &Name) -> Option<&CachedSecret> {
         self.secrets.get(name).map(Box::as_ref)
     }
 
-    pub fn secret_names(&self) -> impl Iterator<Item = &Name> {
-        self.secrets.keys()
+    pub fn input(&self, input: &Input) -> Option<&Meta> {
+        match input {
+            Input::Secret(name) => self.secrets.get(name).map(|secret| &secret.meta),
+            Input::ConfigMap(name) => self.config_maps.get(name).map(Box::as_ref),
+        }
+    }
+
+    /// The Secrets and ConfigMaps that have a finalizer of ours.
+    pub fn held_inputs(&self) -> impl Iterator<Item = Input> {
+        let secrets = self.secrets.iter().filter(|(_, secret)| !secret.meta.finalizers.is_empty());
+        let config_maps = self.config_maps.iter().filter(|(_, meta)| !meta.finalizers.is_empty());
+        secrets
+            .map(|(name, _)| Input::Secret(name.clone()))
+            .chain(config_maps.map(|(name, _)| Input::ConfigMap(name.clone())))
     }
 
     pub fn secrets_marked_for(&self, owner: &KeyId) -> Vec<String> {
@@ -185,9 +196,13 @@ impl Cache {
                 let generated_for = owner.and_then(|owner| KeyId::from_owner(&name, owner));
                 self.set_secret(name, Some(CachedSecret { meta, generated_for }), delivery)
             }
-            ObjectKind::ConfigMap => (self.config_maps.insert(name.clone(), meta.version.clone())
-                != Some(meta.version))
-            .then(|| Change::ConfigMap { readers: self.invalidate_readers(&Tag::ConfigMap(name), None) }),
+            ObjectKind::ConfigMap => {
+                let is_news = |old: &Meta| old.version != meta.version && delivery.supersedes(&meta, Some(old));
+                self.config_maps
+                    .get(&name)
+                    .is_none_or(|old| is_news(old))
+                    .then(|| self.set_config_map(name, Some(meta)))
+            }
             ObjectKind::Namespace => {
                 let entry = CachedNamespace { labels: labels(), is_terminating: meta.deleted.is_some() };
                 (self.namespaces.get(&name) != Some(&entry)).then(|| {
@@ -206,10 +221,7 @@ impl Cache {
             ObjectKind::Key(kind) => Some(self.set_key(KeyId { kind, name }, None)),
             ObjectKind::Connection | ObjectKind::ClusterConnection => Some(self.set_connection(name, None)),
             ObjectKind::Secret => self.set_secret(name, None, Delivery::Watch),
-            ObjectKind::ConfigMap => {
-                self.config_maps.remove(&name);
-                Some(Change::ConfigMap { readers: self.invalidate_readers(&Tag::ConfigMap(name), None) })
-            }
+            ObjectKind::ConfigMap => Some(self.set_config_map(name, None)),
             ObjectKind::Namespace => {
                 self.namespaces.remove(&name);
                 None
@@ -246,9 +258,9 @@ impl Cache {
 
     fn set_connection(&mut self, name: Name, new: Option<Arc<Connection>>) -> Change {
         let old = self.connections.remove(&name);
-        let secrets =
-            |connection: &Option<Arc<Connection>>| connection.as_deref().map(Connection::secrets).unwrap_or_default();
-        self.connections_by_secret.retag(&name, &secrets(&old), &secrets(&new));
+        let inputs =
+            |connection: &Option<Arc<Connection>>| connection.as_deref().map(Connection::inputs).unwrap_or_default();
+        self.connections_by_input.retag(&name, &inputs(&old), &inputs(&new));
         self.connections.extend(new.clone().map(|new| (name.clone(), new)));
         Change::Connection(ConnectionUpdate { name, old, new })
     }
@@ -262,8 +274,19 @@ impl Cache {
         self.secrets.extend(new.map(|new| (name.clone(), Box::new(new))));
         // The owner knows of its own write.
         let writer = new_owner.filter(|_| delivery == Delivery::Reply);
-        is_changed
-            .then(|| Change::Secret { readers: self.invalidate_readers(&Tag::Secret(name.clone()), writer), name })
+        is_changed.then(|| Change::Input {
+            readers: self.invalidate_readers(&Tag::Secret(name.clone()), writer),
+            input: Input::Secret(name),
+        })
+    }
+
+    fn set_config_map(&mut self, name: Name, new: Option<Meta>) -> Change {
+        self.config_maps.remove(&name);
+        self.config_maps.extend(new.map(|meta| (name.clone(), Box::new(meta))));
+        Change::Input {
+            readers: self.invalidate_readers(&Tag::ConfigMap(name.clone()), None),
+            input: Input::ConfigMap(name),
+        }
     }
 
     /// A change of a key's source counts as an edit of its resource.

@@ -3,19 +3,16 @@
 use std::sync::Arc;
 
 use super::Tag;
-use crate::api::view::{Connection, KeyId, KeyResource, Name};
+use crate::api::view::{Connection, Input, KeyId, KeyResource, Name};
 
 pub enum Change {
     /// Every kind has been listed. This comes first, and stands for every object in the cache.
     Complete,
     Key(KeyUpdate),
     Connection(ConnectionUpdate),
-    /// `readers` are the key resources that name it, apart from one that has just written it.
-    Secret {
-        name: Name,
-        readers: Vec<Arc<KeyResource>>,
-    },
-    ConfigMap {
+    /// A Secret or a ConfigMap. `readers` are the key resources that name it, apart from one that has just written it.
+    Input {
+        input: Input,
         readers: Vec<Arc<KeyResource>>,
     },
     Namespace(Arc<str>),

@@ -1,6 +1,7 @@
 //! Typed reads and writes. Every write to an existing object names the version that it expects, and every
 //! reply goes into the cache, so that the next reconcile sees our own writes.
 
+use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 
 use k8s_openapi::api::core::v1::{ConfigMap, Secret};
@@ -52,11 +53,15 @@ impl Cluster {
         self.requests.read(action, self.requests.typed(&name.namespace).get_opt(&name.name)).await
     }
 
-    pub async fn secret_entry(&self, name: &Name, entry: &str) -> Result<Vec<u8>, Problem> {
+    pub async fn secret_entries(&self, name: &Name) -> Result<BTreeMap<String, Vec<u8>>, Problem> {
         let is_known = self.cache().secret(name).is_some();
         let secret = if is_known { self.secret(name).await? } else { None };
-        let mut entries = secret.ok_or_else(|| missing("Secret", name, None))?.data.unwrap_or_default();
-        entries.remove(entry).map(|value| value.0).ok_or_else(|| missing("Secret", name, Some(entry)))
+        let entries = secret.ok_or_else(|| missing("Secret", name, None))?.data.unwrap_or_default();
+        Ok(entries.into_iter().map(|(entry, value)| (entry, value.0)).collect())
+    }
+
+    pub async fn secret_entry(&self, name: &Name, entry: &str) -> Result<Vec<u8>, Problem> {
+        self.secret_entries(name).await?.remove(entry).ok_or_else(|| missing("Secret", name, Some(entry)))
     }
 
     pub async fn config_map_entry(&self, name: &Name, entry: &str) -> Result<Vec<u8>, Problem> {

@@ -3,7 +3,7 @@
 use k8s_openapi::api::core::v1::{ConfigMap, Namespace, Secret};
 use kube::api::ApiResource;
 
-use crate::api::view::{Connection, Meta, Name};
+use crate::api::view::{Connection, Input, Meta, Name};
 use crate::api::{ClusterGitLabConnection, GitLabConnection, UserGPGKey, UserSSHKey};
 use crate::keys::Kind;
 
@@ -21,6 +21,13 @@ pub enum ObjectKind {
 impl ObjectKind {
     pub fn of_connection(name: &Name) -> Self {
         if name.namespace.is_empty() { Self::ClusterConnection } else { Self::Connection }
+    }
+
+    pub fn of_input(input: &Input) -> Self {
+        match input {
+            Input::Secret(_) => Self::Secret,
+            Input::ConfigMap(_) => Self::ConfigMap,
+        }
     }
 
     pub fn name(self) -> &'static str {

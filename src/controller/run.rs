@@ -97,7 +97,7 @@ impl Reconcilers<'_> {
             Item::ConnectionFinalizer(name) => {
                 (None, Box::pin(self.finalizers.reconcile_connection(name, attempt)).await)
             }
-            Item::SecretFinalizer(name) => (None, Box::pin(self.finalizers.reconcile_secret(name, attempt)).await),
+            Item::InputFinalizer(input) => (None, Box::pin(self.finalizers.reconcile_input(input, attempt)).await),
         };
         if let Some(kind) = kind {
             metrics.reconciled(kind.name(), reconciled.ending.label(), started.elapsed());

@@ -6,16 +6,15 @@ use std::time::{Duration, Instant};
 use jiff::{Timestamp, fmt::rfc2822::DateTimeParser};
 use reqwest::header::{CONTENT_TYPE, HeaderMap, RETRY_AFTER};
 use reqwest::{Method, RequestBuilder};
-use secrecy::{ExposeSecret, SecretString};
 use serde_json::Value;
 
-use super::pacer::TIMEOUT;
-use super::{Error, Pacer, ReadBudget, Urgency};
+use super::refusal::{Refusal, classify};
+use super::{Credentials, Error, Pacer, ReadBudget, Urgency, tls};
 use crate::api::Failure;
 use crate::api::time::until;
 use crate::api::url::BaseUrl;
 use crate::api::view::Limits;
-use crate::keys::text::{decode_lossy, one_line};
+use crate::keys::text::one_line;
 
 const MAX_WAITS: u32 = 10;
 const MAX_REPLY_MIB: usize = 16;
@@ -31,7 +30,7 @@ pub trait Observer: Send + Sync {
 pub struct Client {
     pub http: reqwest::Client,
     pub base: BaseUrl,
-    pub token: Option<SecretString>,
+    pub credentials: Credentials,
     pub limits: Limits,
     pub pacer: Arc<Pacer>,
     pub read_budget: Arc<ReadBudget>,
@@ -42,6 +41,13 @@ pub struct Client {
 pub(super) struct Route {
     pub name: &'static str,
     pub path: String,
+}
+
+impl Route {
+    /// GitLab limits reads of each of these routes apart, and no write.
+    fn has_own_limit(&self, method: &Method) -> bool {
+        method == Method::GET && self.name.starts_with("/users/:id")
+    }
 }
 
 pub(super) struct Reply {
@@ -57,21 +63,14 @@ impl Reply {
     }
 }
 
-/// The token in `bytes`, however an editor saved it. The error completes a sentence about where it came from.
-pub fn read_token(bytes: &[u8]) -> Result<SecretString, &'static str> {
-    match decode_lossy(bytes).trim() {
-        "" => Err("is empty; put an access token in it"),
-        token if token.len() <= 4096 && token.bytes().all(|byte| byte.is_ascii_graphic()) => Ok(token.into()),
-        _ => Err("is not an access token; it must hold the token alone, on one line"),
-    }
-}
-
 impl Client {
     pub(super) async fn read(&self, route: &Route, query: &[(&str, &str)], urgency: Urgency) -> Result<Reply, Error> {
         let mut waits_left = if urgency == Urgency::WaitAndRetry { MAX_WAITS } else { 0 };
         loop {
             match self.read_once(route, query, urgency).await {
-                Err(Error { failure: Failure::RateLimited, retry_after: Some(wait), .. }) if waits_left > 0 => {
+                Err(Error { failure, retry_after: Some(wait), .. })
+                    if waits_left > 0 && (failure == Failure::RateLimited || wait <= DEFAULT_RETRY_AFTER) =>
+                {
                     waits_left -= 1;
                     tokio::time::sleep(wait).await;
                 }
@@ -82,6 +81,7 @@ impl Client {
 
     async fn read_once(&self, route: &Route, query: &[(&str, &str)], urgency: Urgency) -> Result<Reply, Error> {
         self.check_available()?;
+        self.read_budget.check_hold(route.name, Instant::now())?;
         let is_limited = route.name.starts_with("/users/:id/");
         let read_limit = self.limits.user_reads_per_minute.filter(|_| is_limited);
         let take_read = |limit| self.read_budget.take(route.name, limit, urgency, Instant::now());
@@ -151,14 +151,11 @@ impl Client {
         finish: impl FnOnce(RequestBuilder) -> RequestBuilder,
     ) -> Result<Reply, Error> {
         self.pacer.check_hold(Instant::now())?;
-        let token = self.token.as_ref().map(ExposeSecret::expose_secret);
-        let mut request =
-            self.http.request(method.clone(), format!("{}/api/v4{}", self.base, route.path)).timeout(TIMEOUT);
-        if let Some(token) = token {
-            request = request.bearer_auth(token);
-        }
+        let (url, timeout) = (format!("{}/api/v4{}", self.base, route.path), self.limits.timeout);
+        // The timeout is for the whole exchange, so that a reply cannot trickle.
+        let request = self.http.request(method.clone(), url).timeout(timeout).headers(self.credentials.headers());
         let started = Instant::now();
-        let received = receive(finish(request), started).await;
+        let received = receive(finish(request), started, timeout).await;
         let status = received.as_ref().ok().map(|reply| reply.status);
         tracing::debug!(%method, route = route.name, status, "GitLab request");
         self.observer.requested(method.as_str(), route.name, status);
@@ -168,16 +165,24 @@ impl Client {
             if status == success {
                 return Ok(reply);
             }
-            let mut error = Error::from_reply(status, &reply.body, token);
+            let mut error = classify(&Refusal { method: &method, status, body: &reply.body }, &self.credentials);
             let asked = retry_after(&reply.headers).filter(|_| matches!(status, 429 | 503));
-            if let Some(wait) = asked.or((status == 429).then_some(DEFAULT_RETRY_AFTER)) {
-                let wait = self.pacer.hold(&error, wait, Instant::now());
+            if let Some(wait) = asked.or((error.failure == Failure::RateLimited).then_some(DEFAULT_RETRY_AFTER)) {
+                let wait = match status == 429 && route.has_own_limit(&method) {
+                    true => self.read_budget.hold(route.name, &error, wait, Instant::now()),
+                    false => self.pacer.hold(&error, wait, Instant::now()),
+                };
                 self.note_limited(wait);
                 error.retry_after = Some(wait);
             }
             Err(error)
         });
-        self.pacer.note_outcome(result.as_ref().err(), started.elapsed(), Instant::now());
+        match &result {
+            Err(error) if started.elapsed() >= timeout => self.pacer.note_timeout(error, Instant::now()),
+            // The hold deals with it, and a pause would stop the writes too.
+            Err(_) if status == Some(429) => {}
+            result => self.pacer.note_outcome(result.as_ref().err(), Instant::now()),
+        }
         result
     }
 }
@@ -186,10 +191,11 @@ fn used_up(setting: &str, wait: Duration) -> Error {
     Error { retry_after: Some(wait), ..Error::new(Failure::Paced, format!("{setting} is used up")) }
 }
 
-async fn receive(request: RequestBuilder, started: Instant) -> Result<Reply, Error> {
-    let mut response = request.send().await.map_err(transport_error)?;
+async fn receive(request: RequestBuilder, started: Instant, timeout: Duration) -> Result<Reply, Error> {
+    let failed = |error| transport_error(error, timeout);
+    let mut response = request.send().await.map_err(failed)?;
     let mut body = Vec::new();
-    while let Some(chunk) = response.chunk().await.map_err(transport_error)? {
+    while let Some(chunk) = response.chunk().await.map_err(failed)? {
         if body.len() + chunk.len() > MAX_REPLY_MIB << 20 {
             return Err(Error::not_gitlab(&format!("it is longer than {MAX_REPLY_MIB} MiB")));
         }
@@ -199,9 +205,14 @@ async fn receive(request: RequestBuilder, started: Instant) -> Result<Reply, Err
     Ok(Reply { status: response.status().as_u16(), headers, body, took: started.elapsed() })
 }
 
-fn transport_error(error: reqwest::Error) -> Error {
+fn transport_error(error: reqwest::Error, timeout: Duration) -> Error {
+    if let Some(explained) = tls::explain(&error) {
+        return explained;
+    }
     if error.is_timeout() {
-        return Error::new(Failure::NoAnswer, format!("no whole reply came within {} s", TIMEOUT.as_secs()));
+        let words = format!("no whole reply came within {} s", timeout.as_secs());
+        let advice = Some("If this lasts, check the URL and the way to GitLab, or raise the timeout.");
+        return Error { advice, ..Error::new(Failure::NoAnswer, words) };
     }
     let (failure, what) = if error.is_connect() || error.is_builder() {
         (Failure::Unavailable, "no connection could be made")
@@ -211,9 +222,7 @@ fn transport_error(error: reqwest::Error) -> Error {
     let error = error.without_url();
     let cause = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source()).last();
     let cause = cause.map(ToString::to_string).unwrap_or_default();
-    // The rest of this message holds the time now, which would rewrite status on every retry.
-    let cause = cause.split(": verification time").next().unwrap_or_default();
-    Error::new(failure, format!("{what} ({})", one_line(cause, 200)))
+    Error::new(failure, format!("{what} ({})", one_line(&cause, 200)))
 }
 
 fn retry_after(headers: &HeaderMap) -> Option<Duration> {

@@ -98,7 +98,8 @@ impl KeyRoutes {
                 return Ok(keys.into_values().collect());
             }
             (bytes, time, last_total) = (bytes + reply.body.len(), time + reply.took, total);
-            if keys.len() == known || bytes > MAX_LIST_BYTES || time > MAX_LIST_TIME {
+            if keys.len() == known || bytes > MAX_LIST_BYTES || time > MAX_LIST_TIME.max(6 * self.client.limits.timeout)
+            {
                 break;
             }
         }

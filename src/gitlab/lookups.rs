@@ -13,8 +13,11 @@ use crate::keys::text::one_line;
 pub struct User {
     pub id: i64,
     pub username: String,
-    /// Shown only to administrators.
+    /// Such as `active` or `blocked`.
+    pub state: Option<String>,
+    /// These two are shown only to administrators.
     pub is_admin: bool,
+    pub is_auditor: bool,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -76,5 +79,11 @@ pub(super) async fn is_refused_admin_routes(client: &Client) -> bool {
 fn user(json: &Value) -> Result<User, Error> {
     let (id, username) =
         json["id"].as_i64().zip(json["username"].as_str()).ok_or_else(|| Error::not_gitlab("it is not a user"))?;
-    Ok(User { id, username: one_line(username, 255), is_admin: json["is_admin"] == true })
+    Ok(User {
+        id,
+        username: one_line(username, 255),
+        state: json["state"].as_str().map(|state| one_line(state, 64)),
+        is_admin: json["is_admin"] == true,
+        is_auditor: json["is_auditor"] == true,
+    })
 }

@@ -8,8 +8,6 @@ use parking_lot::Mutex;
 use super::Error;
 use crate::api::Failure;
 
-/// For the whole exchange, so that a reply cannot trickle.
-pub(super) const TIMEOUT: Duration = Duration::from_secs(10);
 /// A minute, and a second for requests that arrive later than they were counted.
 const WINDOW: Duration = Duration::from_secs(61);
 const LONGEST_HOLD: Duration = Duration::from_secs(6 * 3600);
@@ -51,11 +49,49 @@ impl Window {
 
 /// GitLab counts each `/users/:id/...` read route apart, for each calling user.
 #[derive(Debug, Default)]
-pub struct ReadBudget(Mutex<HashMap<&'static str, Window>>);
+pub struct ReadBudget(Mutex<HashMap<&'static str, RouteBudget>>);
+
+#[derive(Debug, Default)]
+struct RouteBudget {
+    reads: Window,
+    hold: Block,
+}
 
 impl ReadBudget {
     pub(super) fn take(&self, route: &'static str, limit: u32, urgency: Urgency, now: Instant) -> Result<(), Duration> {
-        self.0.lock().entry(route).or_default().take(limit, 1, urgency, now)
+        self.0.lock().entry(route).or_default().reads.take(limit, 1, urgency, now)
+    }
+
+    pub(super) fn hold(&self, route: &'static str, error: &Error, wait: Duration, now: Instant) -> Duration {
+        self.0.lock().entry(route).or_default().hold.extend(error, wait, now)
+    }
+
+    pub(super) fn check_hold(&self, route: &'static str, now: Instant) -> Result<(), Error> {
+        self.0.lock().get(route).map_or(Ok(()), |budget| budget.hold.check(now))
+    }
+}
+
+/// Makes requests fail without being sent, until a given time.
+#[derive(Debug, Default)]
+struct Block(Option<(Instant, Error)>);
+
+impl Block {
+    /// Returns how long it now blocks for at least.
+    fn extend(&mut self, error: &Error, wait: Duration, now: Instant) -> Duration {
+        let wait = wait.min(LONGEST_HOLD);
+        if self.0.as_ref().is_none_or(|(until, _)| *until < now + wait) {
+            // Whatever became of the request that drew the block, those that it stops are never sent.
+            let failure = if error.failure.is_uncertain() { Failure::Unavailable } else { error.failure };
+            self.0 = Some((now + wait, Error { failure, ..error.clone() }));
+        }
+        wait
+    }
+
+    fn check(&self, now: Instant) -> Result<(), Error> {
+        match &self.0 {
+            Some((until, error)) if *until > now => Err(Error { retry_after: Some(*until - now), ..error.clone() }),
+            _ => Ok(()),
+        }
     }
 }
 
@@ -71,9 +107,9 @@ pub struct Pacer {
 struct State {
     requests: Window,
     /// Asked for by `Retry-After`.
-    hold: Option<(Instant, Error)>,
+    hold: Block,
     /// Our own, so that thousands of resources do not each find out that GitLab is down.
-    pause: Option<(Instant, Error)>,
+    pause: Block,
     failures_in_a_row: u32,
     limited_until: Option<Instant>,
 }
@@ -84,34 +120,32 @@ impl Pacer {
     }
 
     pub(super) fn check_hold(&self, now: Instant) -> Result<(), Error> {
-        check(self.state.lock().hold.as_ref(), now)
+        self.state.lock().hold.check(now)
     }
 
     pub(super) fn check_pause(&self, now: Instant) -> Result<(), Error> {
-        check(self.state.lock().pause.as_ref(), now)
+        self.state.lock().pause.check(now)
     }
 
     pub(super) fn hold(&self, error: &Error, wait: Duration, now: Instant) -> Duration {
-        let (mut state, wait) = (self.state.lock(), wait.min(LONGEST_HOLD));
-        if state.hold.as_ref().is_none_or(|(until, _)| *until < now + wait) {
-            // Whatever became of the request that drew the hold, those that it stops are never sent.
-            let failure = if error.failure.is_uncertain() { Failure::Unavailable } else { error.failure };
-            state.hold = Some((now + wait, Error { failure, ..error.clone() }));
-        }
-        wait
+        self.state.lock().hold.extend(error, wait, now)
     }
 
     /// A timeout pauses at once, since each further try would cost as much again.
-    pub(super) fn note_outcome(&self, error: Option<&Error>, took: Duration, now: Instant) {
+    pub(super) fn note_timeout(&self, error: &Error, now: Instant) {
+        self.state.lock().pause.extend(error, OUTAGE_PAUSE, now);
+    }
+
+    pub(super) fn note_outcome(&self, error: Option<&Error>, now: Instant) {
         let mut state = self.state.lock();
         match error
             .filter(|error| matches!(error.failure, Failure::NoAnswer | Failure::Unavailable | Failure::Unauthorized))
         {
-            None => (state.failures_in_a_row, state.pause) = (0, None),
+            None => (state.failures_in_a_row, state.pause) = (0, Block::default()),
             Some(error) => {
                 state.failures_in_a_row = state.failures_in_a_row.saturating_add(1);
-                if took >= TIMEOUT || state.failures_in_a_row >= FAILURES_BEFORE_PAUSE {
-                    state.pause = Some((now + OUTAGE_PAUSE, error.clone()));
+                if state.failures_in_a_row >= FAILURES_BEFORE_PAUSE {
+                    state.pause.extend(error, OUTAGE_PAUSE, now);
                 }
             }
         }
@@ -119,7 +153,7 @@ impl Pacer {
 
     /// Ends our own pause, but not a hold that GitLab asked for.
     pub fn resume(&self) {
-        self.state.lock().pause = None;
+        self.state.lock().pause = Block::default();
     }
 
     /// The part of `wait` that no earlier wait already covers.
@@ -128,13 +162,6 @@ impl Pacer {
         let covered = state.limited_until.map_or(now, |until| until.max(now));
         state.limited_until = Some(covered.max(now + wait));
         (now + wait).saturating_duration_since(covered)
-    }
-}
-
-fn check(block: Option<&(Instant, Error)>, now: Instant) -> Result<(), Error> {
-    match block {
-        Some((until, error)) if *until > now => Err(Error { retry_after: Some(*until - now), ..error.clone() }),
-        _ => Ok(()),
     }
 }
 

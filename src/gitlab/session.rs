@@ -74,7 +74,7 @@ impl Session {
     pub async fn owner(&self, not_before: Option<Instant>, urgency: Urgency) -> Result<Option<User>, Error> {
         let fetch = async {
             let client = self.client();
-            if client.token.is_none() {
+            if !client.credentials.has_token() {
                 return Ok(None);
             }
             match lookups::current_user(&client, urgency).await {

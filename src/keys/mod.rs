@@ -5,6 +5,7 @@ mod error;
 mod generate;
 mod kind;
 mod openpgp;
+mod packets;
 mod private;
 mod public;
 mod read;

@@ -1,5 +1,6 @@
 //! The concerns of the process, apart from its work: leadership, probes, metrics, logs and signals.
 
+mod connect;
 mod election;
 mod lease;
 mod logs;
@@ -7,6 +8,7 @@ mod metrics;
 mod probes;
 mod shutdown;
 
+pub use connect::connect;
 pub use election::{Election, LeaseNames};
 pub use logs::{LogFormat, start_logging};
 pub use metrics::Metrics;

@@ -42,8 +42,10 @@ impl Lender {
 fn a_grant_is_checked_against_the_account_that_gitlab_resolves() {
     let lender = Lender::new();
     let team = lender.home.neighbour();
-    let [service, admin] = ["svc-a-ci", "svc-a-admin"].map(|name| team.gitlab.state().add_user(name));
+    let [service, admin, auditor] =
+        ["svc-a-ci", "svc-a-admin", "svc-a-audit"].map(|name| team.gitlab.state().add_user(name));
     team.gitlab.state().user(admin).is_admin = true;
+    team.gitlab.state().user(auditor).is_auditor = true;
     lender.grant(json!([{"namespaces": [team.namespace], "usernames": ["Alice", "svc-a-*", "r*"]}]));
     for (spec, reason) in [
         (json!({"username": "@ALICE"}), "Synced"),
@@ -55,6 +57,7 @@ fn a_grant_is_checked_against_the_account_that_gitlab_resolves() {
         (json!({"username": "root"}), "NotGranted"),
         (json!({"username": "svc-a-admin"}), "NotGranted"),
         (json!({"userID": admin}), "NotGranted"),
+        (json!({"username": "svc-a-audit"}), "NotGranted"),
     ] {
         let name = unique("key");
         lender.declare(&team, &name, &TestKey::ssh(), spec);

@@ -14,6 +14,7 @@ mod crashes;
 mod deletion;
 mod export;
 mod faults;
+mod gateways;
 mod generated;
 mod grants;
 mod holds;
@@ -30,6 +31,7 @@ mod rivals;
 mod strain;
 mod structure;
 mod sync;
+mod tls;
 mod upgrade;
 mod validate;
 

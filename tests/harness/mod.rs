@@ -5,8 +5,10 @@ mod authority;
 mod bed;
 mod cluster;
 mod keys;
+mod openssl;
 mod operator;
 mod proxy;
+mod socks;
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -17,8 +19,10 @@ pub use authority::*;
 pub use bed::*;
 pub use cluster::*;
 pub use keys::*;
+pub use openssl::*;
 pub use operator::*;
 pub use proxy::*;
+pub use socks::*;
 
 const PATIENCE: Duration = Duration::from_secs(60);
 

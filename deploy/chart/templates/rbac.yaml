@@ -22,9 +22,10 @@ rules:
   - apiGroups: [""]
     resources: [secrets]
     verbs: [get, list, watch, patch, create, update, delete]
+  # Read for keyFrom and CA bundles, and patch for the finalizer on a bundle that a connection needs.
   - apiGroups: [""]
     resources: [configmaps]
-    verbs: [get, list, watch]
+    verbs: [get, list, watch, patch]
   - apiGroups: [events.k8s.io]
     resources: [events]
     verbs: [create]

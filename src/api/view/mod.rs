@@ -5,9 +5,11 @@ mod key;
 mod labels;
 mod meta;
 mod name;
+mod settings;
 
-pub use connection::{Connection, Limits, Settings};
+pub use connection::Connection;
 pub use key::{Dependence, KeyResource};
 pub use labels::Labels;
 pub use meta::{Meta, Presence};
 pub use name::{KeyId, Name};
+pub use settings::{Input, Limits, Settings};

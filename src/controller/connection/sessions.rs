@@ -32,7 +32,7 @@ struct Slot {
 struct Loaded {
     uid: String,
     generation: i64,
-    secret_versions: Vec<Option<String>>,
+    input_versions: Vec<Option<String>>,
     result: Result<Arc<OpenConnection>, Problem>,
 }
 
@@ -80,12 +80,12 @@ impl<'a> Sessions<'a> {
     pub async fn open(&self, connection: &Connection) -> Result<Arc<OpenConnection>, Problem> {
         let slot = self.slot(&connection.name);
         let mut loaded = slot.loaded.lock().await;
-        let secret_versions: Vec<Option<String>> = {
+        let input_versions: Vec<Option<String>> = {
             let cache = self.cluster.cache();
-            connection.secrets().iter().map(|name| Some(cache.secret(name)?.meta.version.clone())).collect()
+            connection.inputs().iter().map(|input| Some(cache.input(input)?.version.clone())).collect()
         };
         if let Some(old) =
-            loaded.as_ref().filter(|old| old.has_spec_of(connection) && old.secret_versions == secret_versions)
+            loaded.as_ref().filter(|old| old.has_spec_of(connection) && old.input_versions == input_versions)
         {
             return old.result.clone();
         }
@@ -100,7 +100,7 @@ impl<'a> Sessions<'a> {
             _ => {}
         }
         let (uid, generation) = (connection.meta.uid.clone(), connection.meta.generation);
-        *loaded = Some(Loaded { uid, generation, secret_versions, result: result.clone() });
+        *loaded = Some(Loaded { uid, generation, input_versions, result: result.clone() });
         result
     }
 

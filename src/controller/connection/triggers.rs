@@ -11,12 +11,12 @@ pub fn on_change(queue: &Queue, cache: &Cache, change: &Change) {
         Change::Connection(update) if update.is_edit() || update.is_relabelling() => {
             wake::connection(queue, &update.name)
         }
-        Change::Secret { name, .. } => {
-            for connection in cache.connections_reading(name) {
+        Change::Input { input, .. } => {
+            for connection in cache.connections_reading(input) {
                 wake::connection(queue, &connection.name);
                 wake::upkeep(queue, Item::Credentials(connection.name.clone()));
             }
         }
-        Change::Connection(_) | Change::ConfigMap { .. } | Change::Namespace(_) => {}
+        Change::Connection(_) | Change::Namespace(_) => {}
     }
 }

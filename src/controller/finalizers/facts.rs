@@ -1,15 +1,24 @@
-//! Gathers what the planner of finalizers needs to know about a connection or a Secret.
+//! Gathers what the planner of finalizers needs to know about a connection, a Secret or a ConfigMap.
 
 use jiff::Timestamp;
 
-use crate::api::view::{Dependence, KeyResource, Meta, Name};
+use crate::api::view::{Dependence, Input, KeyResource, Meta, Name};
 use crate::cluster::{Cache, ObjectKind, Tag};
 use crate::plan::finalizers::{self, ConnectionFacts, Need, SecretFacts};
 
-pub fn meta<'a>(cache: &'a Cache, kind: ObjectKind, name: &Name) -> Option<&'a Meta> {
+/// `None` for a connection.
+fn as_input(kind: ObjectKind, name: &Name) -> Option<Input> {
     match kind {
-        ObjectKind::Secret => cache.secret(name).map(|secret| &secret.meta),
-        _ => cache.connection(name).map(|connection| &connection.meta),
+        ObjectKind::Secret => Some(Input::Secret(name.clone())),
+        ObjectKind::ConfigMap => Some(Input::ConfigMap(name.clone())),
+        _ => None,
+    }
+}
+
+pub fn meta<'a>(cache: &'a Cache, kind: ObjectKind, name: &Name) -> Option<&'a Meta> {
+    match as_input(kind, name) {
+        Some(input) => cache.input(&input),
+        None => cache.connection(name).map(|connection| &connection.meta),
     }
 }
 
@@ -25,9 +34,9 @@ pub struct Usage {
 impl Usage {
     /// Counts the keys in the cache.
     pub fn of(cache: &Cache, kind: ObjectKind, name: &Name, operator_started: Timestamp) -> Self {
-        let connections: Vec<Name> = match kind {
-            ObjectKind::Secret => cache.connections_reading(name).map(|connection| connection.name.clone()).collect(),
-            _ => vec![name.clone()],
+        let connections: Vec<Name> = match as_input(kind, name) {
+            Some(input) => cache.connections_reading(&input).map(|connection| connection.name.clone()).collect(),
+            None => vec![name.clone()],
         };
         let is_namespace_terminating = cache.is_terminating(&name.namespace);
         let connection_facts = |connection: &Name| {
@@ -69,7 +78,7 @@ impl Usage {
 
     pub fn need(&self, now: Timestamp) -> Need {
         match self.kind {
-            ObjectKind::Secret => finalizers::for_secret(&self.facts, now),
+            ObjectKind::Secret | ObjectKind::ConfigMap => finalizers::for_secret(&self.facts, now),
             _ => finalizers::for_connection(self.facts.connections.first().copied().unwrap_or_default()),
         }
     }

@@ -9,7 +9,7 @@ use tokio::sync::{Mutex, OwnedMutexGuard};
 use super::facts::{self, Usage};
 use super::triggers;
 use crate::api::names::IN_USE_FINALIZER;
-use crate::api::view::{Meta, Name, Presence};
+use crate::api::view::{Input, Meta, Name, Presence};
 use crate::cluster::{Abort, Cache, Change, Cluster, ObjectKind, ObjectRef, Scope};
 use crate::controller::Config;
 use crate::controller::scheduling::Queue;
@@ -48,8 +48,8 @@ impl<'a> InUseFinalizers<'a> {
         };
         let (_turn, need) = (self.lock(name).await, Need::Needed("a key is about to go on record"));
         self.apply(ObjectKind::of_connection(name), name, |_| need).await?;
-        for secret in connection.secrets() {
-            self.apply(ObjectKind::Secret, &secret, |_| need).await?;
+        for input in connection.inputs() {
+            self.apply(ObjectKind::of_input(&input), input.name(), |_| need).await?;
         }
         Ok(())
     }
@@ -58,9 +58,9 @@ impl<'a> InUseFinalizers<'a> {
         self.reconcile(ObjectKind::of_connection(name), name, name, attempt).await
     }
 
-    pub async fn reconcile_secret(&self, name: &Name, attempt: Attempt) -> Reconciled {
-        let reader = self.cluster.cache().connections_reading(name).next().map(|connection| connection.name.clone());
-        self.reconcile(ObjectKind::Secret, name, &reader.unwrap_or_default(), attempt).await
+    pub async fn reconcile_input(&self, input: &Input, attempt: Attempt) -> Reconciled {
+        let reader = self.cluster.cache().connections_reading(input).next().map(|connection| connection.name.clone());
+        self.reconcile(ObjectKind::of_input(input), input.name(), &reader.unwrap_or_default(), attempt).await
     }
 
     async fn reconcile(&self, kind: ObjectKind, name: &Name, connection: &Name, attempt: Attempt) -> Reconciled {

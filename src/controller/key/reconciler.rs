@@ -1,7 +1,7 @@
 //! Runs a reconcile against the real cluster and the real GitLab, and says when to run the next.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 
@@ -10,8 +10,8 @@ use super::object::Object;
 use super::reconcile::{Completed, reconcile};
 use super::triggers;
 use crate::api::Reason;
-use crate::api::view::KeyId;
-use crate::cluster::{Abort, Change, Cluster, ObjectKind, ObjectRef, Recorder, Scope};
+use crate::api::view::{KeyId, KeyResource};
+use crate::cluster::{Abort, Cache, Change, Cluster, ObjectKind, ObjectRef, Recorder, Scope};
 use crate::controller::connection::Sessions;
 use crate::controller::finalizers::InUseFinalizers;
 use crate::controller::scheduling::{Drain, Queue};
@@ -50,6 +50,8 @@ impl KeyReconciler<'_> {
         let live = LiveCluster { cluster, scope, queue, finalizers, memory, resource, changed, turn: None };
         let (mut object, mut progress) = (Object::new(live, resource), Progress::new(resource, Timestamp::now()));
 
+        progress.observed.request_timeout = longest_timeout(&cluster.cache(), resource);
+
         let result = reconcile(&mut object, &mut gitlab, &mut progress, attempt.priority).await;
         object.cluster.turn = None;
         for event in progress.events {
@@ -80,4 +82,10 @@ impl KeyReconciler<'_> {
             }
         }
     }
+}
+
+fn longest_timeout(cache: &Cache, resource: &KeyResource) -> Duration {
+    let timeouts =
+        resource.connections().filter_map(|name| Some(cache.connection(&name)?.settings.as_ref().ok()?.limits.timeout));
+    timeouts.max().unwrap_or_default()
 }

@@ -32,7 +32,7 @@ pub fn on_change(queue: &Queue, cache: &Cache, change: &Change) {
             wake::tagged_keys(queue, cache, &Tag::Uses(update.name.clone()))
         }
         Change::Connection(_) => {}
-        Change::Secret { readers, .. } | Change::ConfigMap { readers } => {
+        Change::Input { readers, .. } => {
             readers.iter().for_each(|resource| wake::key(queue, resource, Priority::Change));
         }
         Change::Namespace(name) => wake::tagged_keys(queue, cache, &Tag::Granted(name.clone())),

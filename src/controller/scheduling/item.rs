@@ -1,6 +1,6 @@
 //! The units of work.
 
-use crate::api::view::{KeyId, Name};
+use crate::api::view::{Input, KeyId, Name};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Item {
@@ -9,5 +9,5 @@ pub enum Item {
     /// Reading a connection's Secrets again, which must not wait while its reconcile hangs on GitLab.
     Credentials(Name),
     ConnectionFinalizer(Name),
-    SecretFinalizer(Name),
+    InputFinalizer(Input),
 }

@@ -72,7 +72,7 @@ pub struct SecretFacts {
     pub connections: Vec<ConnectionFacts>,
 }
 
-/// `gitlabkeys.dev/in-use`, on a Secret that holds a connection's token or certificates.
+/// `gitlabkeys.dev/in-use`, on a Secret or ConfigMap that holds a connection's token, headers or certificates.
 pub fn for_secret(secret: &SecretFacts, now: Timestamp) -> Need {
     let need_of = |connection: &ConnectionFacts| match secret.deleted {
         None => for_connection(*connection),

@@ -1,6 +1,7 @@
 //! What one reconcile has found out so far about keys in GitLab.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::step::{Stop, Write};
 use super::{Consistency, Freshness, Peers, Query, Step};
@@ -18,6 +19,8 @@ pub struct Observed {
     failures: Vec<Failed>,
     /// The ids that our own adds were given.
     pub(super) added: Vec<i64>,
+    /// The longest `timeout` among the connections that the resource uses.
+    pub request_timeout: Duration,
 }
 
 #[derive(Clone, Debug)]

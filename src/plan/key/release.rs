@@ -9,16 +9,16 @@ use super::facts::Facts;
 use super::step::{Stop, Write};
 use super::{Consistency, Deletion, Goal, Outcome, Overlap, Query, Removal, Step};
 use crate::api::names::ABANDON_ANNOTATION;
-use crate::api::time::after;
+use crate::api::time::{DEFAULT_TIMEOUT, after};
 use crate::api::{DeletionPolicy, KeyRecord, Problem, Reason, RecordState};
 use crate::keys::RemovalMethod;
 
 /// How often to check whether another resource has claimed a key that we are about to remove.
 pub(super) const HEIR_PAUSE: Duration = Duration::from_millis(250);
-/// How long an unanswered add is given to show up. GitLab ends a request after a minute; a deletion,
-/// which someone is waiting for, gets by with half as long again as our own timeout.
-const SETTLE: Duration = Duration::from_secs(90);
-const SETTLE_ON_DELETION: Duration = Duration::from_secs(15);
+/// How often to look for the key of an unanswered add.
+const SETTLE_POLL: Duration = Duration::from_secs(5);
+/// GitLab itself ends a request after a minute.
+const EXTRA_SETTLE: Duration = Duration::from_secs(75);
 
 /// Whether another resource takes over a key that this one lets go of.
 pub(super) enum Succession {
@@ -96,9 +96,11 @@ fn release(facts: &Facts, record: &KeyRecord, method: RemovalMethod) -> Result<T
         let removal = Removal { account: account.clone(), fingerprint: fingerprint.clone(), key_id: key.id, method };
         return Err(Step::Remove(removal).into());
     }
-    let settle = if facts.intent.is_deletion() { SETTLE_ON_DELETION } else { SETTLE };
+    // An unanswered add gets half as long again as our own timeout to show up, and more if nobody is waiting.
+    let brief = facts.observed.request_timeout.max(DEFAULT_TIMEOUT) * 3 / 2;
+    let settle = if facts.intent.is_deletion() { brief } else { brief + EXTRA_SETTLE };
     match record.open_adds.iter().max().map(|sent| after(*sent, settle)) {
-        Some(settled) if settled > facts.now => Ok(settled.min(after(facts.now, SETTLE_ON_DELETION / 3))),
+        Some(settled) if settled > facts.now => Ok(settled.min(after(facts.now, SETTLE_POLL))),
         _ => Err(Step::Note(facts.edited(|ledger| ledger.forget(account, fingerprint))).into()),
     }
 }

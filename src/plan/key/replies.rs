@@ -117,7 +117,7 @@ impl<'a> AddAttempt<'a> {
 
     /// The next read that is needed to understand a failed add, given the answers to the earlier ones.
     pub fn next_read(&self, failure: Failure, reads: &[KeyRead]) -> Option<Query> {
-        if !matches!(failure, Failure::Taken | Failure::NothingCreated)
+        if !matches!(failure, Failure::Taken | Failure::TakenOrUnreadable | Failure::NothingCreated)
             || !matches!(self.holder(reads), Ok(Holder::Unknown))
         {
             return None;
@@ -160,7 +160,11 @@ impl<'a> AddAttempt<'a> {
         let replacing_since =
             progress.ledger.in_replacement(fingerprint).and_then(|old| Some(old.rollback.as_ref()?.since));
         let is_refusal = match failure {
-            Failure::Taken | Failure::NothingCreated | Failure::Rejected | Failure::UserNotFound => true,
+            Failure::Taken
+            | Failure::TakenOrUnreadable
+            | Failure::NothingCreated
+            | Failure::Rejected
+            | Failure::UserNotFound => true,
             Failure::Forbidden => *write == Write::Add,
             Failure::Crashed if *write == Write::Add => {
                 replacing_since.is_some_and(|since| after(since, PATIENCE_WITH_500) <= now)

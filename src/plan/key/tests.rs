@@ -15,6 +15,7 @@ struct Case {
     ledger: Ledger,
     held: Vec<(i64, RegisteredKey)>,
     peers: Peers,
+    timeout: u64,
 }
 
 impl Case {
@@ -64,6 +65,7 @@ impl Case {
             None => Goal::Place(Box::new(self.desired)),
         };
         let (intent, mut observed) = (goal.into(), Observed::default());
+        observed.request_timeout = std::time::Duration::from_secs(self.timeout);
         loop {
             match next_step(&intent, &self.ledger, &observed, NOW) {
                 Step::Read(query) => {
@@ -113,6 +115,7 @@ fn check(deletion: Option<DeletionPolicy>, rows: &[Row]) {
             ledger: Ledger::default(),
             held: Vec::new(),
             peers: Peers::default(),
+            timeout: 10,
         };
         arrange(&mut case);
         assert_eq!(case.first_effect(), *expected, "{sentence}");
@@ -176,6 +179,7 @@ fn deleting() {
         ("but under whatever id it has", |c| { c.recorded(1, "A", 7); c.held(1, "A", 9); }, "Remove 9"),
         ("an unanswered add may yet land", |c| c.recorded(1, "A", 7).open_adds = vec![ago(14)], "wait"),
         ("though not for ever", |c| c.recorded(1, "A", 7).open_adds = vec![ago(15)], "done, 0 on record"),
+        ("a longer timeout gives it longer", |c| { c.recorded(1, "A", 7).open_adds = vec![ago(89)]; c.timeout = 60 }, "wait"),
         ("a standby inherits", |c| c.placed(1, "A", 7).peer(RecordState::Standby, false), "done, 0 on record"),
         ("one that is leaving too does not", |c| c.placed(1, "A", 7).peer(RecordState::Removing, false), "Remove 7"),
         ("a possible heir gets its turn", |c| c.placed(1, "A", 7).peers.undecided = true, "wait"),

@@ -44,7 +44,7 @@ impl Resolver<'_> {
             Problem::new(Reason::NotGranted, message)
         };
         let could_be_granted = allowance.as_ref().is_none_or(|allowance| match selector {
-            UserSelector::Name(name) => allowance.covers(name, false),
+            UserSelector::Name(name) => allowance.covers(name),
             _ => !allowance.is_empty(),
         });
         if !could_be_granted {
@@ -72,8 +72,12 @@ impl Resolver<'_> {
             }
             Err(error) => return Err(error.problem(&format!("look up {selector}"))),
         };
-        let is_granted =
-            |user: &User| allowance.as_ref().is_some_and(|allowance| allowance.covers(&user.username, user.is_admin));
+        let is_granted = |user: &User| {
+            allowance.as_ref().is_some_and(|allowance| match user.is_admin || user.is_auditor {
+                true => allowance.names(&user.username),
+                false => allowance.covers(&user.username),
+            })
+        };
         if allowance.is_some() && !user.as_ref().is_some_and(is_granted) {
             return Err(not_granted());
         }

@@ -1,0 +1,119 @@
+//! The checked spec of either kind of connection, apart from its grants.
+
+use std::time::Duration;
+
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::Name;
+use crate::api::declaration::{Fault, UNDECODABLE};
+use crate::api::time::{DEFAULT_TIMEOUT, parse_timeout};
+use crate::api::url::BaseUrl;
+use crate::api::{ClusterGitLabConnectionSpec, GitLabConnectionSpec, Namespaced, SecretRef, rules};
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub url: BaseUrl,
+    pub limits: Limits,
+    pub token: Entry,
+    pub ca_in_secret: Option<Entry>,
+    pub ca_in_config_map: Option<Entry>,
+    /// The names of Secrets.
+    pub client_certificate: Option<Name>,
+    pub headers: Option<Name>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Limits {
+    pub requests_per_minute: Option<u32>,
+    pub user_reads_per_minute: Option<u32>,
+    pub timeout: Duration,
+}
+
+/// One entry of a Secret or a ConfigMap.
+#[derive(Clone, Debug)]
+pub struct Entry {
+    pub object: Name,
+    pub key: String,
+}
+
+/// An object that a connection reads, and so needs for the removal of its keys.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Input {
+    Secret(Name),
+    ConfigMap(Name),
+}
+
+impl Input {
+    pub fn name(&self) -> &Name {
+        match self {
+            Self::Secret(name) | Self::ConfigMap(name) => name,
+        }
+    }
+}
+
+impl Settings {
+    /// An empty namespace means a `ClusterGitLabConnection`.
+    pub fn read(namespace: &str, spec: &Value) -> Result<Self, Fault> {
+        let spec = match namespace {
+            "" => ClusterGitLabConnectionSpec::deserialize(spec),
+            _ => GitLabConnectionSpec::deserialize(spec).map(|spec| with_namespaces(namespace, spec)),
+        };
+        Self::check(spec.map_err(|_| Fault { field: "", message: UNDECODABLE.into() })?)
+    }
+
+    fn check(spec: ClusterGitLabConnectionSpec) -> Result<Self, Fault> {
+        let (common, fault) = (&spec.common, |field, message: &str| Fault { field, message: message.into() });
+        let url: BaseUrl = common.url.parse().map_err(|message| fault("url", message))?;
+        if url.exposes_token() && !common.insecure_http {
+            return Err(fault("url", rules::PLAIN_HTTP));
+        }
+        let timeout = common.timeout.as_deref().map_or(Ok(DEFAULT_TIMEOUT), parse_timeout);
+        let positive = |limit: i32| u32::try_from(limit).ok().filter(|limit| *limit > 0);
+        let entry = |namespace: &str, name: &str, key: Option<String>, default: &str| Entry {
+            object: Name::new(namespace, name),
+            key: key.unwrap_or_else(|| default.into()),
+        };
+        let secret = |at: Namespaced<SecretRef>| Name::new(&at.namespace, &at.reference.name);
+        let token = spec.token_secret_ref;
+        Ok(Self {
+            url,
+            limits: Limits {
+                requests_per_minute: common.requests_per_minute.and_then(positive),
+                user_reads_per_minute: positive(common.user_reads_per_minute),
+                timeout: timeout.map_err(|message| fault("timeout", message))?,
+            },
+            token: entry(&token.namespace, &token.reference.name, token.reference.key, "token"),
+            ca_in_secret: spec
+                .ca_secret_ref
+                .map(|at| entry(&at.namespace, &at.reference.name, at.reference.key, "ca.crt")),
+            ca_in_config_map: spec
+                .ca_config_map_ref
+                .map(|at| entry(&at.namespace, &at.reference.name, at.reference.key, "ca.crt")),
+            client_certificate: spec.client_cert_secret_ref.map(secret),
+            headers: spec.headers_secret_ref.map(secret),
+        })
+    }
+
+    pub fn inputs(&self) -> Vec<Input> {
+        let entries = [&self.token].into_iter().chain(&self.ca_in_secret).map(|entry| &entry.object);
+        let secrets = entries.chain(&self.client_certificate).chain(&self.headers).cloned().map(Input::Secret);
+        secrets.chain(self.ca_in_config_map.iter().map(|entry| Input::ConfigMap(entry.object.clone()))).collect()
+    }
+}
+
+/// A namespaced connection is a cluster one whose references all point to its own namespace.
+fn with_namespaces(namespace: &str, spec: GitLabConnectionSpec) -> ClusterGitLabConnectionSpec {
+    fn within<T>(namespace: &str) -> impl Fn(T) -> Namespaced<T> {
+        move |reference| Namespaced { namespace: namespace.into(), reference }
+    }
+    ClusterGitLabConnectionSpec {
+        common: spec.common,
+        token_secret_ref: within(namespace)(spec.token_secret_ref),
+        ca_secret_ref: spec.ca_secret_ref.map(within(namespace)),
+        ca_config_map_ref: spec.ca_config_map_ref.map(within(namespace)),
+        client_cert_secret_ref: spec.client_cert_secret_ref.map(within(namespace)),
+        headers_secret_ref: spec.headers_secret_ref.map(within(namespace)),
+        grants: Vec::new(),
+    }
+}

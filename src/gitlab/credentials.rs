@@ -1,0 +1,181 @@
+//! What every request carries to get in: the token, and headers for a gateway in front of GitLab.
+
+use base64::{Engine, engine::general_purpose::STANDARD};
+use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderName, HeaderValue};
+use secrecy::{ExposeSecret, SecretString};
+
+use crate::api::names::digest;
+use crate::keys::text::decode_lossy;
+
+const MAX_HEADERS: usize = 32;
+const MAX_HEADER_BYTES: usize = 8192;
+/// These would send a request elsewhere, act as someone else, or change how the request is read.
+const RESERVED_HEADERS: [&str; 16] = [
+    "host",
+    "sudo",
+    "private-token",
+    "job-token",
+    "x-http-method-override",
+    "connection",
+    "keep-alive",
+    "proxy-connection",
+    "content-length",
+    "content-type",
+    "content-encoding",
+    "transfer-encoding",
+    "te",
+    "trailer",
+    "upgrade",
+    "expect",
+];
+
+#[derive(Clone, Default)]
+pub struct Credentials {
+    token: Option<SecretString>,
+    /// Marked as sensitive, so that they never show in debug output.
+    gateway_headers: HeaderMap,
+}
+
+/// The token in `bytes`, however an editor saved it. The error completes a sentence about where it came from.
+pub fn read_token(bytes: &[u8]) -> Result<SecretString, &'static str> {
+    match decode_lossy(bytes).trim() {
+        "" => Err("is empty; put an access token in it"),
+        token if token.len() <= 4096 && token.bytes().all(|byte| byte.is_ascii_graphic()) => Ok(token.into()),
+        _ => Err("is not an access token; it must hold the token alone, on one line"),
+    }
+}
+
+impl Credentials {
+    /// `headers` are names and values. The error is a whole clause, and never quotes a value.
+    pub fn new(
+        token: Option<SecretString>,
+        headers: impl IntoIterator<Item = (String, Vec<u8>)>,
+    ) -> Result<Self, String> {
+        let mut gateway_headers = HeaderMap::new();
+        for (name, value) in headers {
+            let header =
+                HeaderName::try_from(&name).map_err(|_| "a name is not one that a header can have".to_owned())?;
+            // Rack reads an underscore as a hyphen.
+            if RESERVED_HEADERS.contains(&header.as_str().replace('_', "-").as_str()) {
+                return Err(format!("the header {name} cannot be set; remove it"));
+            }
+            let text = decode_lossy(&value);
+            let text = Some(text.trim()).filter(|text| (1..=MAX_HEADER_BYTES).contains(&text.len()) && text.is_ascii());
+            let value = text.and_then(|text| HeaderValue::from_str(text).ok());
+            let mut value = value.ok_or_else(|| {
+                format!("the value of {name} must be one line of ASCII, of 1 to {MAX_HEADER_BYTES} characters")
+            })?;
+            value.set_sensitive(true);
+            if gateway_headers.insert(header, value).is_some() {
+                return Err(format!("the header {name} is given twice; remove one"));
+            }
+            if gateway_headers.len() > MAX_HEADERS {
+                return Err(format!("there are more than {MAX_HEADERS} headers"));
+            }
+        }
+        Ok(Self { token, gateway_headers })
+    }
+
+    pub fn has_token(&self) -> bool {
+        self.token.is_some()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        !self.has_token() && self.gateway_headers.is_empty()
+    }
+
+    fn token(&self) -> Option<&str> {
+        self.token.as_ref().map(ExposeSecret::expose_secret)
+    }
+
+    /// This one is stored in status, so it must stay as it is.
+    pub fn token_digest(&self) -> String {
+        digest(self.token())
+    }
+
+    pub fn headers_digest(&self) -> String {
+        digest(self.gateway_headers.iter().flat_map(|(name, value)| [name.as_str().as_bytes(), value.as_bytes()]))
+    }
+
+    pub(super) fn headers(&self) -> HeaderMap {
+        let mut headers = self.gateway_headers.clone();
+        // `Authorization` also takes OAuth tokens, so it is used unless the gateway needs it.
+        let (name, scheme) = match headers.contains_key(AUTHORIZATION) {
+            true => (HeaderName::from_static("private-token"), ""),
+            false => (AUTHORIZATION, "Bearer "),
+        };
+        if let Some(mut value) = self.token().and_then(|token| HeaderValue::from_str(&format!("{scheme}{token}")).ok())
+        {
+            value.set_sensitive(true);
+            headers.insert(name, value);
+        }
+        headers
+    }
+
+    pub(super) fn is_token_in(&self, text: &str) -> bool {
+        self.token().is_some_and(|token| text.contains(token))
+    }
+
+    /// Blanks whatever a server has echoed of them.
+    pub(super) fn redact(&self, text: &str) -> String {
+        let text = self.token().map_or_else(|| text.into(), |token| text.replace(token, "[token]"));
+        let values = self.gateway_headers.values().filter_map(|value| value.to_str().ok());
+        // A server may quote a value without its scheme, such as `Bearer`.
+        let secrets = values.flat_map(|value| [Some(value), value.split_once(' ').map(|(_, rest)| rest)]).flatten();
+        secrets.fold(text, |text, secret| text.replace(secret, "[header]"))
+    }
+
+    /// Why GitLab would answer 401, where the token's form shows it.
+    pub(super) fn likely_mistake(&self) -> Option<&'static str> {
+        let token = self.token()?;
+        let is_token_text = |bytes: &[u8]| bytes.len() >= 16 && bytes.iter().all(u8::is_ascii_graphic);
+        if token.starts_with("glcbt-") {
+            Some("This is a CI job token, which cannot manage keys. Supply a personal, group or project access token.")
+        } else if ["gldt-", "glrt-", "glptt-", "glagent-", "glft-"].iter().any(|prefix| token.starts_with(prefix)) {
+            Some(
+                "This is a deploy, runner, trigger, agent or feed token. Supply a personal, group or project access token.",
+            )
+        } else if STANDARD.decode(token).is_ok_and(|decoded| is_token_text(decoded.trim_ascii())) {
+            Some(
+                "The token looks like base64 that was left undecoded. Supply it as GitLab showed it; a Secret's stringData takes it so.",
+            )
+        } else {
+            None
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn with_header(name: &str, value: &str) -> Result<Credentials, String> {
+        Credentials::new(Some("token".into()), [(name.into(), value.into())])
+    }
+
+    #[test]
+    fn the_token_makes_way_for_a_gateways_authorization() {
+        let headers = with_header("authorization", " Basic abc\r\n").unwrap().headers();
+        assert_eq!([&headers["authorization"], &headers["private-token"]], ["Basic abc", "token"]);
+        let headers = with_header("CF-Access-Client-Id", "abc").unwrap().headers();
+        assert!(headers["authorization"] == "Bearer token" && !format!("{headers:?}").contains("abc"));
+    }
+
+    #[test]
+    fn headers_that_could_redirect_or_reframe_a_request_are_refused_unquoted() {
+        let names = ["Host", "SUDO", "Private_Token", "Content-Length", "transfer-encoding", "a b"]
+            .map(|name| (name, "classified"));
+        for (name, value) in names.into_iter().chain([("X-Gate", "classified\r\nSudo: root"), ("X-Gate", " ")]) {
+            assert!(with_header(name, value).is_err_and(|message| !message.contains("classified")), "{name}");
+        }
+    }
+
+    #[test]
+    fn the_form_of_a_token_tells_why_it_fails() {
+        let mistake =
+            |token: &str| Credentials::new(Some(token.into()), []).unwrap().likely_mistake().unwrap_or("none");
+        assert!(mistake("glcbt-64_example").contains("CI job token"));
+        assert!(mistake(&STANDARD.encode("glpat-not-a-real-token\n")).contains("base64"));
+        assert_eq!(["glpat-not-a-real-token", "abcdefghij0123456789ABCD"].map(mistake), ["none", "none"]);
+    }
+}

@@ -1,0 +1,211 @@
+//! Sorts unsuccessful replies by what they prove. Only GitLab's own can judge a token or a key.
+
+use reqwest::Method;
+use serde_json::{Map, Value};
+
+use super::{Credentials, Error};
+use crate::api::Failure;
+use crate::keys::text::one_line;
+
+const MAX_QUOTE: usize = 400;
+/// GitLab's errors about a parameter begin with its name.
+const PARAMETERS: [&str; 8] = ["key", "title", "expires_at", "usage_type", "user_id", "id ", "fingerprint", "per_page"];
+/// The core of "has already been taken" in the languages that GitLab is most used in.
+const TAKEN: [&str; 22] = [
+    "already been taken",
+    "bereits vergeben",
+    "déjà",
+    "n'est pas disponible",
+    "ya está en uso",
+    "ya ha sido",
+    "já está em uso",
+    "già presente",
+    "già in uso",
+    "al in gebruik",
+    "allerede",
+    "już zajęt",
+    "уже существует",
+    "уже занят",
+    "вже зайнят",
+    "hali hazırda",
+    "すでに存在",
+    "既に存在",
+    "已经被使用",
+    "已經被使用",
+    "已被使用",
+    "이미 존재",
+];
+
+pub struct Refusal<'a> {
+    pub method: &'a Method,
+    pub status: u16,
+    pub body: &'a [u8],
+}
+
+pub fn classify(refusal: &Refusal, credentials: &Credentials) -> Error {
+    let (status, fields) = (refusal.status, error_fields(refusal.body).unwrap_or_default());
+    let parts = ["message", "error", "error_description"].map(|name| fields.get(name).map(flatten));
+    let said = parts.into_iter().flatten().collect::<Vec<_>>().join(": ");
+    let quote = one_line(&credentials.redact(&said), MAX_QUOTE);
+    let words = |speaker: &str| match &*quote {
+        "" => format!("the server answered {status}"),
+        quote => format!("{speaker} answered {status} \"{quote}\""),
+    };
+    match failure(refusal, &fields, credentials.is_token_in(&said)) {
+        Some(Failure::Unauthorized) => {
+            Error { advice: credentials.likely_mistake(), ..Error::new(Failure::Unauthorized, words("GitLab")) }
+        }
+        Some(failure) => Error::new(failure, words("GitLab")),
+        None if (300..400).contains(&status) => {
+            let words = format!("the server answered {status}, a redirect, which is never followed");
+            Error { failure: Failure::Unavailable, ..Error::from_gateway(words) }
+        }
+        None => Error::from_gateway(words("the server")),
+    }
+}
+
+/// `None` if the reply is not in the shape that GitLab gives that status. Gateways answer in JSON too.
+fn failure(refusal: &Refusal, fields: &Map<String, Value>, quotes_token: bool) -> Option<Failure> {
+    let (status, by_field) = (refusal.status, fields.get("message").and_then(Value::as_object));
+    let text = |name: &str| fields.get(name).and_then(Value::as_str).unwrap_or_default();
+    let (message, error) = (text("message"), text("error"));
+    let is_numbered = message.starts_with(&format!("{status} ")) || error.starts_with(&format!("{status} "));
+    Some(match (status, by_field) {
+        (400 | 422, Some(by_field)) => validation_failure(by_field),
+        (400 | 422, _) if is_numbered || PARAMETERS.iter().any(|name| error.starts_with(name)) => Failure::Rejected,
+        (401, _) if is_numbered || error == "invalid_token" || quotes_token => Failure::Unauthorized,
+        (403, _) if error.starts_with("insufficient_") || message == "403 Forbidden" => Failure::Forbidden,
+        // A read-only organization refuses writes in translated words. What bars the token's owner bars reads too.
+        (403, _) if is_numbered && (refusal.method == Method::GET || message.contains("account")) => Failure::Forbidden,
+        (403, _) if is_numbered || message.contains("read-only") => Failure::Unavailable,
+        (404, _) if message == "404 User Not Found" => Failure::UserNotFound,
+        (404, _) if message == "404 Key Not Found" || message == "404 GPG Key Not Found" => Failure::KeyNotFound,
+        // The general throttle answers in plain text of the administrator's choosing.
+        (429, _) if !refusal.body.trim_ascii_start().starts_with(b"<") => Failure::RateLimited,
+        (500, _) if is_numbered => Failure::Crashed,
+        (503, _) if message.contains("aintenance") => Failure::Unavailable,
+        (400..500, _) if is_numbered => Failure::Unavailable,
+        _ => return None,
+    })
+}
+
+/// Only a reply in GitLab's own error shape is quoted, so that a connection cannot be used to read other servers.
+fn error_fields(body: &[u8]) -> Option<Map<String, Value>> {
+    let fields: Map<String, Value> = serde_json::from_slice(body).ok()?;
+    let is_text =
+        |value: &Value| value.is_string() || value.as_array().is_some_and(|list| list.iter().all(Value::is_string));
+    let is_gitlabs = |(name, value): (&String, &Value)| match (name.as_str(), value) {
+        ("message", Value::Object(by_field)) => by_field.values().all(is_text),
+        ("message" | "error" | "error_description" | "scope", _) => is_text(value),
+        _ => false,
+    };
+    fields.iter().all(is_gitlabs).then_some(fields)
+}
+
+/// Texts may be translated, so the field names decide where they can.
+fn validation_failure(fields: &Map<String, Value>) -> Failure {
+    let says = |field: &str, phrases: &[&str]| phrases.iter().any(|phrase| flatten(&fields[field]).contains(phrase));
+    let all_say = |phrases: &[&str]| fields.keys().all(|field| says(field, phrases));
+    let names: Vec<&str> = fields.keys().map(String::as_str).collect();
+    let is_about_identity = |name: &&str| ["key", "fingerprint", "fingerprint_sha256", "primary_keyid"].contains(name);
+    match names[..] {
+        _ if all_say(&["can't be blank", "cannot be generated"]) => Failure::Rejected,
+        // An SSH key that cannot be read draws an error on `key` as well.
+        ["fingerprint_sha256" | "fingerprint"] => Failure::Taken,
+        _ if names.iter().all(is_about_identity) && all_say(&TAKEN) => Failure::Taken,
+        ["fingerprint", "primary_keyid"] | ["primary_keyid", "fingerprint"] => Failure::TakenOrUnreadable,
+        _ => Failure::Rejected,
+    }
+}
+
+fn flatten(value: &Value) -> String {
+    match value {
+        Value::Array(items) => items.iter().map(flatten).collect::<Vec<_>>().join(", "),
+        Value::Object(fields) => {
+            fields.iter().map(|(name, value)| format!("{name} {}", flatten(value))).collect::<Vec<_>>().join("; ")
+        }
+        other => other.as_str().unwrap_or_default().to_owned(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{Failure::*, *};
+
+    fn error(method: Method, status: u16, body: &str) -> Error {
+        let credentials =
+            Credentials::new(Some("s3cret".into()), [("X-Gate".into(), b"Basic open-sesame".into())]).unwrap();
+        classify(&Refusal { method: &method, status, body: body.as_bytes() }, &credentials)
+    }
+
+    #[test]
+    fn replies_are_sorted_by_status_and_field() {
+        for (status, body, failure) in [
+            (400, r#"{"message":{"fingerprint_sha256":["has already been taken"]}}"#, Taken),
+            (400, r#"{"message":{"fingerprint_sha256":["ist bereits vergeben"]}}"#, Taken),
+            (400, r#"{"message":{"key":["has already been taken"]}}"#, Taken),
+            (400, r#"{"message":{"fingerprint":["déjà pris"],"primary_keyid":["déjà pris"]}}"#, Taken),
+            (400, r#"{"message":{"fingerprint":["can't be blank"],"primary_keyid":["can't be blank"]}}"#, Rejected),
+            (400, r#"{"message":{"primary_keyid":["can't be blank"]}}"#, Rejected),
+            (400, r#"{"message":{"fingerprint_sha256":["has already been taken"],"key":["has expired"]}}"#, Rejected),
+            (
+                400,
+                r#"{"message":{"fingerprint":["muss ausgefüllt werden"],"primary_keyid":["muss ausgefüllt werden"]}}"#,
+                TakenOrUnreadable,
+            ),
+            (400, r#"{"message":{"key":["已过期"]}}"#, Rejected),
+            (400, r#"{"error":"title is missing"}"#, Rejected),
+            (401, r#"{"message":"401 Unauthorized"}"#, Unauthorized),
+            (403, r#"{"message":"403 Forbidden"}"#, Forbidden),
+            (403, r#"{"message":"403 Forbidden - Your account has been blocked."}"#, Forbidden),
+            (403, r#"{"message":"403 Forbidden - Diese Organisation ist schreibgeschützt."}"#, Unavailable),
+            (500, r#"{"message":"500 Internal Server Error"}"#, Crashed),
+            (403, r#"{"message":"You cannot perform write operations on a read-only instance"}"#, Unavailable),
+            (404, r#"{"message":"404 GPG Key Not Found"}"#, KeyNotFound),
+            (404, r#"{"error":"404 Not Found"}"#, Unavailable),
+            (429, "Retry later", RateLimited),
+            (301, "", Unavailable),
+            (200, "{}", NoAnswer),
+            (502, "", NoAnswer),
+        ] {
+            assert_eq!(error(Method::POST, status, body).failure, failure, "{status} {body}");
+        }
+    }
+
+    #[test]
+    fn no_reply_of_a_gateway_is_a_verdict() {
+        for body in [
+            "",
+            "Forbidden",
+            "<html>Blocked</html>",
+            r#"{"message":"Unauthorized"}"#,
+            r#"{"error":"blocked"}"#,
+            r#"{"code":1020}"#,
+        ] {
+            for (method, status) in
+                [Method::GET, Method::POST].iter().flat_map(|m| (300..600).map(move |status| (m, status)))
+            {
+                let problem = error(method.clone(), status, body).problem("try");
+                let is_throttle = status == 429 && !body.starts_with('<');
+                assert!(
+                    is_throttle
+                        || (problem.reason == crate::api::Reason::GitLabUnavailable
+                            && problem.message.contains("gateway")),
+                    "{status} {body}"
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn only_gitlabs_shape_is_quoted_and_never_a_credential() {
+        let words = |body: &str| error(Method::GET, 403, body).words;
+        assert_eq!(
+            words(r#"{"message":"403 no\ns3cret open-sesame"}"#),
+            r#"GitLab answered 403 "403 no [token] [header]""#
+        );
+        assert_eq!(words(r#"{"message":"inner","kind":"Status"}"#), "the server answered 403");
+        assert_eq!(words("inner"), "the server answered 403");
+        assert!(words(&format!(r#"{{"error":"{}"}}"#, "é".repeat(9000))).chars().count() < 450);
+    }
+}

@@ -1,0 +1,110 @@
+//! Trusts what the system's and the configured authorities have signed, and also a server certificate that is
+//! itself among the configured ones.
+//!
+//! That is how a self-signed certificate from `openssl req -x509` is trusted. It calls itself an authority, may be
+//! of version 1, and has no alternative name, and rustls refuses each of these. Being the very certificate, it
+//! needs no check of its issuer or its name. The server must still prove that it has the key.
+
+use std::sync::Arc;
+
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::crypto::{CryptoProvider, verify_tls13_signature_with_raw_key};
+use rustls::pki_types::{CertificateDer, ServerName, SubjectPublicKeyInfoDer, UnixTime};
+use rustls::{CertificateError, DigitallySignedStruct, Error, SignatureScheme};
+use x509_cert::Certificate;
+use x509_cert::der::{Decode, Encode};
+
+#[derive(Debug)]
+pub struct Verifier {
+    configured: Vec<CertificateDer<'static>>,
+    by_authority: rustls_platform_verifier::Verifier,
+    provider: Arc<CryptoProvider>,
+}
+
+pub fn public_key_of(certificate: &CertificateDer) -> Option<SubjectPublicKeyInfoDer<'static>> {
+    Some(Certificate::from_der(certificate).ok()?.tbs_certificate().subject_public_key_info().to_der().ok()?.into())
+}
+
+impl Verifier {
+    pub fn new(configured: Vec<CertificateDer<'static>>, provider: Arc<CryptoProvider>) -> Result<Self, &'static str> {
+        let by_authority =
+            rustls_platform_verifier::Verifier::new_with_extra_roots(configured.clone(), provider.clone());
+        let by_authority = by_authority.map_err(|_| match configured.is_empty() {
+            true => "the system has no CA certificates; install them, or give a CA",
+            false => "a certificate of the CA is damaged",
+        })?;
+        Ok(Self { configured, by_authority, provider })
+    }
+
+    fn key_if_configured(&self, certificate: &CertificateDer) -> Option<SubjectPublicKeyInfoDer<'static>> {
+        self.configured.iter().find(|configured| *configured == certificate).and_then(public_key_of)
+    }
+}
+
+impl ServerCertVerifier for Verifier {
+    fn verify_server_cert(
+        &self,
+        end_entity: &CertificateDer,
+        intermediates: &[CertificateDer],
+        server_name: &ServerName,
+        ocsp_response: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        let configured = self.configured.iter().find(|configured| *configured == end_entity);
+        let Some(certificate) = configured.and_then(|der| Certificate::from_der(der).ok()) else {
+            return self.by_authority.verify_server_cert(end_entity, intermediates, server_name, ocsp_response, now);
+        };
+        let validity = certificate.tbs_certificate().validity();
+        if now.as_secs() < validity.not_before.to_unix_duration().as_secs() {
+            Err(CertificateError::NotValidYet.into())
+        } else if now.as_secs() > validity.not_after.to_unix_duration().as_secs() {
+            Err(CertificateError::Expired.into())
+        } else {
+            Ok(ServerCertVerified::assertion())
+        }
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        let Some(key) = self.key_if_configured(certificate) else {
+            return self.by_authority.verify_tls12_signature(message, certificate, signed);
+        };
+        let key = webpki::RawPublicKeyEntity::try_from(&key).map_err(|_| CertificateError::BadEncoding)?;
+        let of_scheme = self
+            .provider
+            .signature_verification_algorithms
+            .mapping
+            .iter()
+            .filter(|(scheme, _)| *scheme == signed.scheme);
+        let mut algorithms = of_scheme.flat_map(|(_, algorithms)| *algorithms);
+        match algorithms.any(|algorithm| key.verify_signature(*algorithm, message, signed.signature()).is_ok()) {
+            true => Ok(HandshakeSignatureValid::assertion()),
+            false => Err(CertificateError::BadSignature.into()),
+        }
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        match self.key_if_configured(certificate) {
+            Some(key) => verify_tls13_signature_with_raw_key(
+                message,
+                &key,
+                signed,
+                &self.provider.signature_verification_algorithms,
+            ),
+            None => self.by_authority.verify_tls13_signature(message, certificate, signed),
+        }
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.by_authority.supported_verify_schemes()
+    }
+}
