@@ -7,6 +7,7 @@ use std::time::Instant;
 use kube::api::ObjectMeta;
 use serde_json::Value;
 
+use super::change::alters_hold;
 use super::index::Index;
 use super::{Change, ConnectionUpdate, KeyEntry, KeyUpdate, ObjectKind, Tag};
 use crate::api::grants::Allowance;
@@ -21,6 +22,8 @@ pub struct Cache {
     connections_by_input: Index<Name>,
     secrets: HashMap<Name, Box<CachedSecret>>,
     secrets_by_owner: Index<Name>,
+    /// The same without the namespace, to find the original of a copy.
+    secrets_by_owner_name: Index<Name>,
     config_maps: HashMap<Name, Box<Meta>>,
     namespaces: HashMap<Name, CachedNamespace>,
     is_complete: bool,
@@ -116,6 +119,11 @@ impl Cache {
 
     pub fn secrets_marked_for(&self, owner: &KeyId) -> Vec<String> {
         self.secrets_by_owner.find(owner).map(|name| name.name.to_string()).collect()
+    }
+
+    /// In every namespace.
+    pub fn secrets_marked_for_namesakes(&self, owner: &KeyId) -> impl Iterator<Item = &Name> + use<'_> {
+        self.secrets_by_owner_name.find(&owner.as_owner())
     }
 
     pub(super) fn has_config_map(&self, name: &Name) -> bool {
@@ -268,24 +276,29 @@ impl Cache {
     fn set_secret(&mut self, name: Name, new: Option<CachedSecret>, delivery: Delivery) -> Option<Change> {
         let old = self.secrets.remove(&name);
         let is_changed = old.as_ref().map(|old| &old.meta.version) != new.as_ref().map(|new| &new.meta.version);
+        let alters_hold = alters_hold(old.as_ref().map(|old| &old.meta), new.as_ref().map(|new| &new.meta));
         let old_owner = old.and_then(|old| old.generated_for);
         let new_owner = new.as_ref().and_then(|new| new.generated_for.clone());
         self.secrets_by_owner.retag(&name, old_owner.as_slice(), new_owner.as_slice());
+        let [old_name, new_name] = [&old_owner, &new_owner].map(|owner| owner.as_ref().map(KeyId::as_owner));
+        self.secrets_by_owner_name.retag(&name, old_name.as_slice(), new_name.as_slice());
         self.secrets.extend(new.map(|new| (name.clone(), Box::new(new))));
         // The owner knows of its own write.
         let writer = new_owner.filter(|_| delivery == Delivery::Reply);
         is_changed.then(|| Change::Input {
             readers: self.invalidate_readers(&Tag::Secret(name.clone()), writer),
             input: Input::Secret(name),
+            alters_hold,
         })
     }
 
     fn set_config_map(&mut self, name: Name, new: Option<Meta>) -> Change {
-        self.config_maps.remove(&name);
+        let alters_hold = alters_hold(self.config_maps.remove(&name).as_deref(), new.as_ref());
         self.config_maps.extend(new.map(|meta| (name.clone(), Box::new(meta))));
         Change::Input {
             readers: self.invalidate_readers(&Tag::ConfigMap(name.clone()), None),
             input: Input::ConfigMap(name),
+            alters_hold,
         }
     }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Tag;
-use crate::api::view::{Connection, Input, KeyId, KeyResource, Name};
+use crate::api::view::{Connection, Input, KeyId, KeyResource, Meta, Name};
 
 pub enum Change {
     /// Every kind has been listed. This comes first, and stands for every object in the cache.
@@ -14,6 +14,8 @@ pub enum Change {
     Input {
         input: Input,
         readers: Vec<Arc<KeyResource>>,
+        /// See [`alters_hold`].
+        alters_hold: bool,
     },
     Namespace(Arc<str>),
 }
@@ -57,7 +59,17 @@ impl ConnectionUpdate {
         self.new.as_ref().zip(self.old.as_ref()).is_none_or(|(new, old)| new.meta.asks_more_than(&old.meta))
     }
 
+    pub fn alters_hold(&self) -> bool {
+        alters_hold(self.old.as_ref().map(|old| &old.meta), self.new.as_ref().map(|new| &new.meta))
+    }
+
     pub fn is_relabelling(&self) -> bool {
         self.new.as_ref().zip(self.old.as_ref()).is_some_and(|(new, old)| new.labels != old.labels)
     }
+}
+
+/// Whether an object has come, gone, been deleted, or gained or lost a finalizer of ours.
+pub(super) fn alters_hold(old: Option<&Meta>, new: Option<&Meta>) -> bool {
+    old.zip(new)
+        .is_none_or(|(old, new)| (&old.uid, old.deleted, &old.finalizers) != (&new.uid, new.deleted, &new.finalizers))
 }

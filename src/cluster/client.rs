@@ -169,7 +169,15 @@ impl Cluster {
             return Ok(Meta { finalizers: Vec::new(), ..meta.clone() });
         }
         self.take_reply(kind, &stored.metadata, &stored.data);
-        Ok(Meta::of(&stored.metadata))
+        let meta = Meta::of(&stored.metadata);
+        if meta.has_finalizer(finalizer) != (presence == Presence::Present) {
+            let message = format!(
+                "Something undoes our change to the finalizer {finalizer} of the {}. Check the admission webhooks and policies that change it.",
+                kind.name()
+            );
+            return Err(Problem { stalled: true, ..Problem::new(Reason::KubernetesError, message) }.into());
+        }
+        Ok(meta)
     }
 
     /// The cache keeps only our own.
@@ -190,14 +198,15 @@ impl Cluster {
         Ok(stored)
     }
 
-    /// Whether admission would accept [`Self::store_secret`].
-    pub async fn dry_run_secret(&self, namespace: &str, secret: &Secret) -> Result<(), Problem> {
+    /// What [`Self::store_secret`] would store, if that can be told.
+    pub async fn dry_run_secret(&self, namespace: &str, secret: &Secret) -> Result<Option<Secret>, Problem> {
         match self
             .send_secret(namespace, secret, &PostParams { field_manager: Some(OPERATOR.into()), dry_run: true })
             .await
         {
+            Ok(stored) => Ok(Some(stored)),
             // A name that is taken is noticed only after admission has passed.
-            Ok(_) | Err(Abort::Stale) => Ok(()),
+            Err(Abort::Stale) => Ok(None),
             Err(Abort::Failed(problem)) => Err(problem),
         }
     }

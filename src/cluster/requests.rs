@@ -81,7 +81,7 @@ impl Requests {
                 // What follows comes from a webhook or a policy, which may quote the Secret that it refuses.
                 let denial = status.message.split_once(" denied ").filter(|_| action.kind == Some(ObjectKind::Secret));
                 let words = denial.map_or(status.message.clone(), |(judge, _)| format!("{judge} denied the request"));
-                (one_line(&words, 600), matches!(status.code, 400 | 403 | 422))
+                (one_line(&words, 600), matches!(status.code, 400 | 403 | 413 | 422))
             }
             Ok(Err(kube::Error::SerdeError(_))) => ("its reply could not be read".into(), false),
             Ok(Err(_)) | Err(_) => ("the API server did not answer".into(), false),

@@ -2,8 +2,9 @@
 //!
 //! An operator with `--namespace` has a lease of its own, so that it blocks no operator of another namespace.
 //! Releases before this one shared one lease among all namespaces, and their pods meet ours during an upgrade.
-//! So it also keeps them out of that *shared* lease, and never works while one of them has it.
+//! So it also keeps them out of that *shared* lease, and does not begin to work while one of them has it.
 
+use std::convert::Infallible;
 use std::time::Duration;
 
 use kube::api::Api;
@@ -51,7 +52,6 @@ impl Election {
             renewed = acquire(own) => renewed?,
             () = stop.clone() => return Ok(()),
         };
-        let lost = || Err("the lease is lost; stopping so that another replica can lead".into());
         let lead = async {
             tokio::select! {
                 result = wait_for_older_release(shared.as_mut()) => result?,
@@ -60,14 +60,14 @@ impl Election {
             tracing::info!("leading");
             tokio::select! {
                 biased;
-                () = keep_older_release_out(shared.as_mut()) => lost(),
+                never = keep_older_release_out(shared.as_mut()) => match never {},
                 result = work => result,
             }
         };
         let result = tokio::select! {
             // In this order, a process that wakes from a long pause notices its loss before it can write.
             biased;
-            () = hold(own, renewed) => return lost(),
+            () = hold(own, renewed) => return Err("the lease is lost; stopping so that another replica can lead".into()),
             result = lead => result,
         };
         futures::future::join_all([own].into_iter().chain(shared).map(release)).await;
@@ -148,13 +148,13 @@ async fn wait_for_older_release(shared: Option<&mut LeaseLock>) -> Result<(), St
     }
 }
 
-/// Returns only if a pod of an older release has got the shared lease all the same.
-async fn keep_older_release_out(shared: Option<&mut LeaseLock>) {
+/// If a pod of an older release gets the shared lease all the same, that is when another namespace's operator has
+/// let go of it. The pod is then most likely of another namespace too, so we go on.
+async fn keep_older_release_out(shared: Option<&mut LeaseLock>) -> Infallible {
     let Some(lock) = shared else { return std::future::pending().await };
     loop {
         sleep(RENEW_EVERY).await;
         match lock.claim().await {
-            Ok(claim) if is_older_release(&claim) => return,
             Ok(_) | Err(LeaseError::Conflict) => {}
             Err(error) => tracing::warn!(lease = lock.name, %error, "could not renew the lease; trying again"),
         }

@@ -47,7 +47,10 @@ fn a_cluster_connection_that_is_being_deleted_serves_removals_only() {
         lender.declare(&team, name, key, alice.clone());
         assert_says(message(&team.reason(SSH, name, "ConnectionNotReady")), "is being deleted");
     }
+    lender.declare(&team, "renamed", &held, alice);
     team.remove(SSH, "held");
+    team.ready(SSH, "renamed");
+    team.remove(SSH, "renamed");
     home.wait_gone(CLUSTER_CONNECTION, &home.namespace);
     home.wait_gone("Secret", "admin");
     assert_eq!(
@@ -117,4 +120,23 @@ fn a_token_that_is_deleted_by_itself_does_not_wait_for_a_removal_that_keeps_fail
     bed.set_secret("default", &[("token", ROOT_TOKEN.as_bytes())]);
     bed.wait_gone(SSH, "key");
     assert_eq!(bed.held(&key), None);
+}
+
+#[test]
+fn no_key_is_added_while_a_policy_strips_our_finalizers() {
+    for resource in ["usersshkeys", "gitlabconnections"] {
+        let (bed, _operator) = Bed::running();
+        bed.mutate(
+            resource,
+            "has(object.metadata.finalizers)",
+            "JSONPatch{op: 'remove', path: '/metadata/finalizers'}",
+        );
+        bed.declare("key", &TestKey::ssh(), json!({}));
+        assert_says(
+            message(&bed.reason(SSH, "key", "KubernetesError")),
+            "Something undoes our change to the finalizer",
+        );
+        assert!(has_reason(&bed.check_now(CONNECTION, "default"), "Synced"));
+        assert!(bed.mails() == 0 && bed.cluster_writes() < 20, "{resource}: {} writes", bed.cluster_writes());
+    }
 }

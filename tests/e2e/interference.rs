@@ -229,3 +229,43 @@ fn a_missing_secret_is_not_ready_even_during_an_outage() {
     bed.gitlab.state().heal();
     assert_eq!(vec![successor(&bed, SSH, &first)], bed.fingerprints());
 }
+
+#[test]
+fn a_type_that_a_policy_forces_is_kept() {
+    let (bed, operator) = Bed::running();
+    bed.mutate("secrets", "object.metadata.name == 'bot'", "JSONPatch{op: 'replace', path: '/type', value: 'Opaque'}");
+    generate(&bed, SSH, json!({}));
+    let first = fingerprint(&bed.ready(SSH, "bot"));
+    bed.wait_for_event("SecretTypeChanged");
+    bed.assert_at_rest(&operator, 2);
+    bed.annotate(SSH, "bot", "rotate-requested-at", "now");
+    assert_eq!(successor(&bed, SSH, &first), key_in_secret(&bed, "ssh-publickey"));
+}
+
+#[test]
+fn no_key_is_added_for_a_secret_that_would_lose_its_marks() {
+    let (bed, _operator) = Bed::running();
+    bed.mutate("secrets", "object.metadata.name == 'bot'", "JSONPatch{op: 'remove', path: '/metadata/annotations'}");
+    generate(&bed, SSH, json!({}));
+    assert_says(message(&bed.reason(SSH, "bot", "KubernetesError")), "does not keep");
+    assert_eq!((bed.mails(), bed.get("Secret", "bot")), (0, None));
+}
+
+#[test]
+fn a_staging_secret_that_a_finalizer_holds_is_named() {
+    let (bed, _operator) = Bed::running();
+    let is_new_staging = "object.metadata.name.startsWith('gitlabkeys-next-') && request.operation == 'CREATE'";
+    bed.mutate(
+        "secrets",
+        is_new_staging,
+        "JSONPatch{op: 'add', path: '/metadata/finalizers', value: ['example.com/hold']}",
+    );
+    generate(&bed, SSH, json!({}));
+    let first = fingerprint(&bed.ready(SSH, "bot"));
+    bed.annotate(SSH, "bot", "rotate-requested-at", "now");
+    bed.wait_for_event("RotationOverdue");
+    assert_says(message(&bed.ready(SSH, "bot")), "a finalizer holds it");
+    bed.cluster
+        .patch(&bed.path("Secret", &bed.names("Secret").pop().unwrap()), &json!({"metadata": {"finalizers": null}}));
+    successor(&bed, SSH, &first);
+}

@@ -144,14 +144,36 @@ impl<'c> Bed<'c> {
                 "message": "classified",
             }],
         });
-        let binding = json!({"policyName": self.namespace, "validationActions": ["Deny"]});
-        for (kind, spec) in [("ValidatingAdmissionPolicy", spec), ("ValidatingAdmissionPolicyBinding", binding)] {
+        self.apply_policy("ValidatingAdmissionPolicy", spec, json!({"validationActions": ["Deny"]}));
+        wait_until("the policy", || !self.admits_a_trial());
+    }
+
+    /// Has admission apply a JSON patch, given in CEL, to every object of this namespace that `condition` picks.
+    pub fn mutate(&self, resource: &str, condition: &str, patch: &str) {
+        let rule = json!({"apiGroups": ["*"], "apiVersions": ["v1"], "operations": ["CREATE", "UPDATE"], "resources": [resource, "configmaps"]});
+        let mark = "[JSONPatch{op: 'add', path: '/metadata/labels', value: {'mutated': 'true'}}]";
+        let spec = json!({
+            "matchConstraints": {
+                "namespaceSelector": {"matchLabels": {"kubernetes.io/metadata.name": self.namespace}},
+                "resourceRules": [rule],
+            },
+            "matchConditions": [{"name": "picked", "expression": format!("object.metadata.name == 'trial' || ({condition})")}],
+            "reinvocationPolicy": "Never",
+            "mutations": [{"patchType": "JSONPatch", "jsonPatch": {"expression": format!("object.metadata.name == 'trial' ? {mark} : [{patch}]")}}],
+        });
+        self.apply_policy("MutatingAdmissionPolicy", spec, json!({}));
+        let trial = ["create", "configmap", "trial", "--dry-run=server", "-o", "json"];
+        wait_until("the policy", || self.kubectl(&trial, "").stdout.contains("mutated"));
+    }
+
+    fn apply_policy(&self, kind: &str, spec: Value, binding: Value) {
+        let binding = merged(binding, json!({"policyName": self.namespace}));
+        for (kind, spec) in [(kind.to_owned(), spec), (format!("{kind}Binding"), binding)] {
             let version = "admissionregistration.k8s.io/v1";
             let object =
                 json!({"apiVersion": version, "kind": kind, "metadata": {"name": self.namespace}, "spec": spec});
             self.kubectl(&["apply", "-f", "-"], &object.to_string()).ok();
         }
-        wait_until("the policy", || !self.admits_a_trial());
     }
 
     pub fn lift_policy(&self) {

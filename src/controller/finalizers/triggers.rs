@@ -24,15 +24,16 @@ pub fn on_change(queue: &Queue, cache: &Cache, change: &Change) {
                 }
             }
         }
-        Change::Connection(update) => {
+        // A write of ours that was undone changes neither, and so cannot cut its own backoff short.
+        Change::Connection(update) if update.is_edit() || update.alters_hold() => {
             update.old.iter().chain(&update.new).for_each(|version| check_connection(version))
         }
-        Change::Input { input, .. } => {
+        Change::Input { input, alters_hold: true, .. } => {
             let is_held = cache.input(input).is_some_and(|meta| !meta.finalizers.is_empty());
             if is_held || cache.connections_reading(input).next().is_some() {
                 check_input(input.clone());
             }
         }
-        Change::Namespace(_) => {}
+        Change::Connection(_) | Change::Input { .. } | Change::Namespace(_) => {}
     }
 }

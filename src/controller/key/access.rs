@@ -37,9 +37,9 @@ pub trait ClusterAccess {
     /// Returns the Secret as stored, or `None` after a deletion.
     async fn write_secret(&mut self, write: &SecretWrite) -> Result<Option<Secret>, Abort>;
     /// Runs a write through admission without storing it.
-    async fn dry_run(&mut self, secret: &Secret) -> Result<(), Problem>;
-    /// What the cache knows of a Secret in another namespace.
-    fn original(&self, secret: &Name) -> Original;
+    async fn dry_run(&mut self, secret: &Secret) -> Result<Option<Secret>, Problem>;
+    /// What the cache knows of a Secret of this name in `namespace`, or else in any other namespace than ours.
+    fn original(&self, secret: &str, namespace: Option<&str>) -> Original;
 
     /// A slow key is handed out again until [`Self::forget_made_key`], so that no retry makes a second.
     fn make_key(&mut self, generation: &Generation) -> Result<KeyOrder, Problem>;

@@ -1,7 +1,7 @@
 //! Runs a reconcile against the real cluster and the real GitLab, and says when to run the next.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use jiff::Timestamp;
 
@@ -15,7 +15,7 @@ use crate::cluster::{Abort, Cache, Change, Cluster, ObjectKind, ObjectRef, Recor
 use crate::controller::connection::Sessions;
 use crate::controller::finalizers::InUseFinalizers;
 use crate::controller::scheduling::{Drain, Queue};
-use crate::plan::key::{Progress, Timing};
+use crate::plan::key::{Observed, Progress, Timing, closing};
 use crate::plan::status::requeue::{self, Attempt, KeyFacts, Reconciled};
 
 pub struct KeyReconciler<'a> {
@@ -50,7 +50,7 @@ impl KeyReconciler<'_> {
         let live = LiveCluster { cluster, scope, queue, finalizers, memory, resource, changed, turn: None };
         let (mut object, mut progress) = (Object::new(live, resource), Progress::new(resource, Timestamp::now()));
 
-        progress.observed.request_timeout = longest_timeout(&cluster.cache(), resource);
+        observe_connections(&cluster.cache(), resource, &mut progress.observed);
 
         let result = reconcile(&mut object, &mut gitlab, &mut progress, attempt.priority).await;
         object.cluster.turn = None;
@@ -84,8 +84,10 @@ impl KeyReconciler<'_> {
     }
 }
 
-fn longest_timeout(cache: &Cache, resource: &KeyResource) -> Duration {
+fn observe_connections(cache: &Cache, resource: &KeyResource, observed: &mut Observed) {
     let timeouts =
         resource.connections().filter_map(|name| Some(cache.connection(&name)?.settings.as_ref().ok()?.limits.timeout));
-    timeouts.max().unwrap_or_default()
+    observed.request_timeout = timeouts.max().unwrap_or_default();
+    observed.closed =
+        cache.connection(&resource.connection()).and_then(|connection| closing::check_open(connection).err());
 }

@@ -18,7 +18,7 @@ pub async fn read_secrets(
     generation: &Generation,
 ) -> Result<Secrets, Problem> {
     let found = read_all(object).await?;
-    Secrets::sort(object.resource, generation, found, |name| object.cluster.original(name))
+    Secrets::sort(object.resource, generation, found, |name, namespace| object.cluster.original(name, namespace))
 }
 
 async fn read_all(object: &mut Object<'_, impl ClusterAccess>) -> Result<Vec<Secret>, Problem> {

@@ -21,6 +21,8 @@ pub struct Observed {
     pub(super) added: Vec<i64>,
     /// The longest `timeout` among the connections that the resource uses.
     pub request_timeout: Duration,
+    /// Why the connection that the spec names gives out no new key, if it does not.
+    pub closed: Option<Problem>,
 }
 
 #[derive(Clone, Debug)]

@@ -31,6 +31,7 @@ pub(super) fn place(facts: &Facts, desired: &Desired) -> Result<Outcome, Stop> {
         return make_room(facts, others());
     }
 
+    check_may_claim(facts, desired)?;
     let listed = read(facts, desired, None, Freshness::Routine)?;
     let mut outcome = if let Some(conflict) = yield_to_rival(facts, desired, listed.as_deref())? {
         Outcome::from(conflict)
@@ -76,6 +77,16 @@ fn read_fresh_enough(
         _ => Freshness::Current,
     };
     read(facts, desired, listed.map(|key| key.id).or(own.and_then(|own| own.key_id)), freshness)
+}
+
+/// Through a connection that is being deleted, not even adoption gives a new key. A rename still hands one over.
+fn check_may_claim(facts: &Facts, desired: &Desired) -> Result<(), Stop> {
+    let Some(problem) = facts.observed.closed.as_ref().filter(|_| facts.record_of(desired).is_none()) else {
+        return Ok(());
+    };
+    let peers = facts.observed.require_peers(desired.fingerprint(), Consistency::Cached)?;
+    let is_held = peers.holders.iter().flat_map(|peer| &peer.records).any(|record| record.account == desired.account);
+    if is_held { Ok(()) } else { Err(problem.clone().into()) }
 }
 
 fn check_same_user(facts: &Facts, desired: &Desired) -> Result<(), Stop> {

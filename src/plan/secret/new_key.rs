@@ -1,6 +1,8 @@
 //! Whether a new key may be made, and whether it counts as a repair.
 
 use super::facts::{Facts, Planned, write};
+use super::ownership::staging_name;
+use super::render::mangled;
 use super::state::{KeyState, StoredKey};
 use super::step::{NewKeyCause, Purpose};
 use super::{KeyOrder, Step, staging};
@@ -72,8 +74,7 @@ fn check_possible(facts: &Facts) -> Result<(), Problem> {
         return Err(Problem::new(Reason::Progressing, "The namespace is being deleted."));
     }
     if facts.progress.staging.keys_staged >= MAX_KEYS_STAGED {
-        let message = "The staging Secret did not keep the next key. Check the admission webhooks that change Secrets.";
-        return Err(Problem { stalled: true, ..Problem::new(Reason::KubernetesError, message) });
+        return Err(mangled(&staging_name(&facts.resource().id)));
     }
     Ok(())
 }

@@ -32,9 +32,8 @@ pub fn is_marked_for(id: &KeyId, secret: &Secret) -> bool {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Original {
     InUse,
-    Gone,
-    /// It would be in a namespace that this operator does not watch.
-    Unknown,
+    /// It is gone, or in a namespace that this operator does not watch.
+    NotSeen,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,26 +44,28 @@ pub enum Ownership {
     Unproven,
 }
 
-/// The namespace that the Secret was written in, if that is not the resource's.
-pub fn foreign_namespace(id: &KeyId, secret: &Secret) -> Option<String> {
-    KeyState::of(secret).owned.namespace.filter(|namespace| *namespace != *id.name.namespace)
-}
-
-/// Judges a marked Secret under a name that the resource uses, but which was written in another namespace.
-/// A reflector's copy and a backup restored into a namespace of another name look the same, so the
-/// resource's own past has to decide.
-pub fn of_foreign(resource: &KeyResource, held: &KeySecret, original: Original) -> Ownership {
-    let status = &resource.status;
+/// Judges a marked Secret under a name that the resource uses. A reflector's copy and a backup restored into
+/// a namespace of another name look the same, so the resource's own past has to decide.
+pub fn of_named(resource: &KeyResource, held: &KeySecret, original: impl Fn(Option<&str>) -> Original) -> Ownership {
+    let (status, owned) = (&resource.status, KeyState::of(&held.secret).owned);
+    // A person has marked a Secret that we have never written.
+    let is_offered = owned.secret.is_empty();
+    if is_offered || owned.namespace.as_deref() == Some(&resource.id.name.namespace) || is_known(resource, held) {
+        return Ownership::Own;
+    }
     // A backup brings back our finalizer, but as a rule not the status.
-    let is_restored =
-        resource.meta.has_finalizer(KEY_FINALIZER) && !status.keys_complete && status.conditions.is_empty();
-    match original {
-        _ if is_known(resource, held) => Ownership::Own,
-        _ if status.keys_complete => Ownership::Copy,
-        Original::Gone => Ownership::Own,
-        Original::Unknown if is_restored => Ownership::Own,
-        Original::InUse if !is_restored => Ownership::Copy,
-        Original::Unknown | Original::InUse => Ownership::Unproven,
+    let is_restored = resource.meta.has_finalizer(KEY_FINALIZER);
+    match (owned.namespace.as_deref(), status.keys_complete) {
+        (Some(_), true) => Ownership::Copy,
+        // The first release did not store the namespace, so only a twin elsewhere gives cause for doubt.
+        (None, true) => Ownership::Own,
+        (None, false) if original(None) == Original::NotSeen => Ownership::Own,
+        (None, false) => Ownership::Unproven,
+        (Some(namespace), false) => match original(Some(namespace)) {
+            Original::InUse if !is_restored => Ownership::Copy,
+            Original::NotSeen if is_restored && status.conditions.is_empty() => Ownership::Own,
+            Original::InUse | Original::NotSeen => Ownership::Unproven,
+        },
     }
 }
 
@@ -97,15 +98,15 @@ pub fn is_owned_by(resource: &KeyResource, secret: &Secret) -> bool {
         Some(namespace) if namespace == *id.name.namespace => true,
         Some(_) if is_named => is_known(resource, &held()),
         // The first release wrote it, here or elsewhere.
-        None if is_named || (generation.is_some() && !resource.status.keys_complete) => true,
+        None if is_named => true,
         Some(_) | None => was_reported(resource, &held()),
     }
 }
 
 pub fn copy_conflict(secret: &Secret) -> Problem {
     let message = format!(
-        "The Secret {} is a copy of one that was generated in another namespace, and a copy is never changed. \
-         Choose another secretName, or stop the copying and delete the copy.",
+        "The Secret {} comes from another namespace and is taken for a copy, which is never changed. Choose another \
+         secretName, or stop whatever copies it and delete it to get a new pair.",
         secret.name_any()
     );
     Problem::new(Reason::SecretConflict, message)

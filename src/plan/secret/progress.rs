@@ -4,14 +4,14 @@ use jiff::Timestamp;
 use k8s_openapi::api::core::v1::Secret;
 use kube::ResourceExt;
 
-use super::render::STAGING_LAYOUT;
+use super::render::{STAGING_LAYOUT, keeps_our_parts, mangled};
 use super::state::KeySecret;
 use super::step::{Purpose, Role};
 use super::{SecretWrite, Secrets};
 use crate::api::declaration::Generation;
 use crate::api::view::KeyResource;
 use crate::api::{Event, Problem, RecordState};
-use crate::keys::NewKey;
+use crate::keys::{NewKey, text::one_line};
 use crate::plan::key::{Outcome, Progress};
 use crate::plan::status::{Findings, Generated};
 
@@ -75,6 +75,15 @@ impl<'a> SecretProgress<'a> {
 
     /// `stored` is the Secret as the API server has it now, and absent after a deletion.
     pub fn after_write(&mut self, progress: &mut Progress, write: &SecretWrite, stored: Option<Secret>) {
+        if let Some(other) =
+            stored.as_ref().and_then(|stored| stored.type_.as_ref().filter(|_| stored.type_ != write.secret.type_))
+        {
+            let note = format!(
+                "Something in the cluster has given the Secret {} the type {other}, which it keeps.",
+                write.secret.name_any()
+            );
+            progress.events.push(Event::warning("SecretTypeChanged", one_line(&note, 600)));
+        }
         let (kind, layout, secrets) = (self.resource.id.kind, self.generation.layout, &mut self.secrets);
         let (name, read) =
             (write.secret.name_any(), |layout| stored.map(|secret| KeySecret::read(kind, secret, layout)));
@@ -139,7 +148,17 @@ impl<'a> SecretProgress<'a> {
     }
 
     /// Fails if Kubernetes has given no verdict.
-    pub fn after_dry_run(&mut self, write: &SecretWrite, verdict: Result<(), Problem>) -> Result<(), Problem> {
+    /// `reply` has the Secret as it would be stored, unless a Secret of that name is in the way.
+    pub fn after_dry_run(
+        &mut self,
+        write: &SecretWrite,
+        reply: Result<Option<Secret>, Problem>,
+    ) -> Result<(), Problem> {
+        let verdict =
+            reply.and_then(|stored| match stored.is_none_or(|stored| keeps_our_parts(&write.secret, &stored)) {
+                true => Ok(()),
+                false => Err(mangled(&write.secret.name_any())),
+            });
         match (verdict, write.purpose) {
             (Err(problem), _) if !problem.stalled => return Err(problem),
             (verdict, Purpose::Stage(_) | Purpose::StageForTypeChange) => self.staging.dry_runs.push(verdict.is_ok()),

@@ -10,7 +10,7 @@ use secrecy::ExposeSecret;
 use super::state::{KeyState, Owned, StoredKey};
 use crate::api::names::{GENERATED_FOR_ANNOTATION, GENERATED_LABEL, KEY_STATE_ANNOTATION, ORPHANED_ANNOTATION};
 use crate::api::view::KeyId;
-use crate::api::{SecretLayout, SecretTemplate};
+use crate::api::{Problem, Reason, SecretLayout, SecretTemplate};
 
 pub const STAGING_LAYOUT: SecretLayout = SecretLayout::opaque("key", None);
 
@@ -20,8 +20,23 @@ pub fn blank(name: &str) -> Secret {
 
 /// What is needed to create `secret` again once it has been deleted.
 pub fn for_recreation(secret: Secret) -> Secret {
-    let ObjectMeta { name, labels, annotations, .. } = secret.metadata;
-    Secret { metadata: ObjectMeta { name, labels, annotations, ..ObjectMeta::default() }, ..secret }
+    let ObjectMeta { name, labels, annotations, owner_references, .. } = secret.metadata;
+    Secret { metadata: ObjectMeta { name, labels, annotations, owner_references, ..ObjectMeta::default() }, ..secret }
+}
+
+/// Whether admission has left the key and our marks as they were sent.
+pub fn keeps_our_parts(sent: &Secret, stored: &Secret) -> bool {
+    let is_annotation_kept = |name: &&str| sent.annotations().get(*name) == stored.annotations().get(*name);
+    let key = |secret: &Secret| secret.data.as_ref()?.get(KeyState::of(sent).owned.entries.first()?).cloned();
+    [GENERATED_FOR_ANNOTATION, KEY_STATE_ANNOTATION].iter().all(is_annotation_kept) && key(sent) == key(stored)
+}
+
+pub fn mangled(secret: &str) -> Problem {
+    let message = format!(
+        "The Secret {secret} does not keep the key or the gitlabkeys.dev annotations that are written to it. \
+         Check the admission webhooks and policies that change Secrets."
+    );
+    Problem { stalled: true, ..Problem::new(Reason::KubernetesError, message) }
 }
 
 /// `secret` marked as belonging in the resource's namespace, and otherwise the same.

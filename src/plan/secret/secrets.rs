@@ -3,13 +3,11 @@
 use k8s_openapi::api::core::v1::Secret;
 use kube::ResourceExt;
 
-use super::ownership::{
-    Original, Ownership, copy_conflict, foreign_namespace, is_marked_for, is_owned_by, of_foreign, staging_name,
-};
+use super::ownership::{self, Original, Ownership, copy_conflict, is_marked_for, is_owned_by, staging_name};
 use super::render::STAGING_LAYOUT;
-use super::state::{KeySecret, StoredKey};
+use super::state::{KeySecret, KeyState, StoredKey};
 use crate::api::declaration::Generation;
-use crate::api::view::{KeyResource, Name};
+use crate::api::view::KeyResource;
 use crate::api::{Problem, Reason};
 
 #[derive(Clone, Debug, Default)]
@@ -22,17 +20,20 @@ pub struct Secrets {
     pub(super) deleted_target: Option<KeySecret>,
     /// Left from an earlier `secretName`.
     pub(super) former: Vec<KeySecret>,
+    /// The staging Secret is being deleted, but a finalizer holds it.
+    pub(super) is_staging_held: bool,
     /// The target comes from another namespace, and may be a copy.
     pub(super) is_unproven: bool,
 }
 
 impl Secrets {
-    /// Fails if a Secret that the resource needs is not its own to write.
+    /// Fails if a Secret that the resource needs is not its own to write. `original` is given a Secret's name,
+    /// and the namespace that it was written in if that is known.
     pub fn sort(
         resource: &KeyResource,
         generation: &Generation,
         found: Vec<Secret>,
-        original: impl Fn(&Name) -> Original,
+        original: impl Fn(&str, Option<&str>) -> Original,
     ) -> Result<Self, Problem> {
         let (id, mut secrets) = (&resource.id, Self::default());
         for secret in found {
@@ -44,7 +45,9 @@ impl Secrets {
                 );
                 return Err(Problem::new(Reason::SecretConflict, message));
             }
-            if is_staging {
+            if is_staging && secret.metadata.deletion_timestamp.is_some() {
+                secrets.is_staging_held = true;
+            } else if is_staging {
                 secrets.staging = Some(KeySecret::read(id.kind, secret, STAGING_LAYOUT));
             } else if is_target && secret.metadata.deletion_timestamp.is_some() {
                 let message = format!("Waiting for the Secret {name} to go; a finalizer holds it.");
@@ -62,25 +65,28 @@ impl Secrets {
     fn check_for_copies(
         &mut self,
         resource: &KeyResource,
-        original: impl Fn(&Name) -> Original,
+        original: impl Fn(&str, Option<&str>) -> Original,
     ) -> Result<(), Problem> {
-        let mut restored_from = None;
-        for (held, is_target) in
-            self.target.iter().map(|held| (held, true)).chain(self.staging.iter().map(|held| (held, false)))
-        {
-            // A staging Secret that came with the target belongs with it.
-            let namespace = foreign_namespace(&resource.id, &held.secret);
-            let Some(namespace) = namespace.filter(|namespace| Some(namespace) != restored_from.as_ref()) else {
-                continue;
-            };
-            match of_foreign(resource, held, original(&Name::new(&namespace, &held.secret.name_any()))) {
+        let written_in = |held: &KeySecret| KeyState::of(&held.secret).owned.namespace;
+        let judge = |held: &KeySecret| {
+            ownership::of_named(resource, held, |namespace| original(&held.secret.name_any(), namespace))
+        };
+        if let Some(target) = &self.target {
+            match judge(target) {
                 Ownership::Own => {}
-                Ownership::Unproven if is_target => self.is_unproven = true,
-                Ownership::Unproven | Ownership::Copy => return Err(copy_conflict(&held.secret)),
+                Ownership::Unproven => self.is_unproven = true,
+                Ownership::Copy => return Err(copy_conflict(&target.secret)),
             }
-            restored_from = Some(namespace);
         }
-        Ok(())
+        // A staging Secret that came with the target belongs with it.
+        let is_with_target =
+            |staging: &KeySecret| self.target.as_ref().is_some_and(|target| written_in(target) == written_in(staging));
+        match &self.staging {
+            Some(staging) if !is_with_target(staging) && judge(staging) != Ownership::Own => {
+                Err(copy_conflict(&staging.secret))
+            }
+            _ => Ok(()),
+        }
     }
 
     pub fn has_staged_key(&self) -> bool {

@@ -8,7 +8,7 @@ use super::ownership::staging_name;
 use super::render::{STAGING_LAYOUT, blank, render};
 use super::state::StoredKey;
 use super::step::Purpose;
-use crate::api::{ARGO_CD_LABEL, SecretTemplate};
+use crate::api::{ARGO_CD_LABEL, Problem, Reason, SecretTemplate};
 
 /// For a label that a policy demands with any value. A selector for the real value does not match it.
 const STAND_IN_VALUE: &str = "gitlabkeys-staging";
@@ -17,6 +17,13 @@ const STAND_IN_VALUE: &str = "gitlabkeys-staging";
 pub fn stage<T>(facts: &Facts, key: &StoredKey, purpose: Purpose) -> Planned<T> {
     let (id, writes) = (&facts.resource().id, &facts.progress.staging);
     let secret = |template: &SecretTemplate| render(id, blank(&staging_name(id)), key, STAGING_LAYOUT, template);
+    if facts.secrets().is_staging_held {
+        let message = format!(
+            "The Secret {} is being deleted, and a finalizer holds it. Have that finalizer removed.",
+            staging_name(id)
+        );
+        return Err(Problem::new(Reason::KubernetesError, message).into());
+    }
     match &writes.refusals[..] {
         [] => write(purpose, secret(&SecretTemplate::default())),
         [refusal] => match least_accepted(&facts.generation().template, &writes.dry_runs) {

@@ -3,9 +3,9 @@
 use k8s_openapi::api::core::v1::Secret;
 
 use super::facts::{Facts, Planned, dry_run, write};
-use super::render::{blank, for_recreation, render, with_namespace_mark};
+use super::render::{blank, for_recreation, mangled, render, with_namespace_mark};
 use super::staging;
-use super::state::StoredKey;
+use super::state::{KeyState, StoredKey};
 use super::step::Purpose;
 use crate::api::{Problem, Reason};
 use crate::plan::key::check_repair_limit;
@@ -14,9 +14,13 @@ fn stored<'a>(facts: &'a Facts) -> Option<&'a Secret> {
     facts.secrets().target.as_ref().map(|target| &target.secret)
 }
 
-/// A Secret's type cannot change in place, so it has to be deleted and created again.
+/// A Secret's type cannot change in place, so it has to be deleted and created again. If it is already laid
+/// out for this format, then something else chose its type, and would choose it again.
 fn with_wrong_type<'a>(facts: &'a Facts) -> Option<&'a Secret> {
-    stored(facts).filter(|target| target.type_.as_deref() != Some(facts.generation().layout.secret_type))
+    let layout = facts.generation().layout;
+    let has_layout =
+        |target: &Secret| KeyState::of(target).owned.entries.first().is_some_and(|entry| entry == layout.private_entry);
+    stored(facts).filter(|target| target.type_.as_deref() != Some(layout.secret_type) && !has_layout(target))
 }
 
 pub fn is_changing_type(facts: &Facts) -> bool {
@@ -29,7 +33,11 @@ fn desired(facts: &Facts, key: &StoredKey) -> Secret {
     let (generation, deleted) = (facts.generation(), facts.secrets().deleted_target.as_ref());
     let recreated = with_wrong_type(facts).or(deleted.map(|old| &old.secret)).cloned().map(for_recreation);
     let base = recreated.or_else(|| stored(facts).cloned()).unwrap_or_else(|| blank(&generation.secret_name));
-    render(&facts.resource().id, base, key, generation.layout, &generation.template)
+    let mut secret = render(&facts.resource().id, base, key, generation.layout, &generation.template);
+    if let Some(target) = stored(facts).filter(|_| with_wrong_type(facts).is_none()) {
+        secret.type_ = target.type_.clone();
+    }
+    secret
 }
 
 fn check_not_frozen(facts: &Facts, desired: &Secret) -> Result<(), Problem> {
@@ -59,11 +67,7 @@ pub fn fill(facts: &Facts, key: &StoredKey, purpose: Purpose) -> Planned<()> {
         return write(Purpose::PutBack, for_recreation(old.secret.clone()));
     }
     if writes.is_written && secrets.in_target().is_none_or(|held| held.pair.public != key.pair.public) {
-        let message = format!(
-            "The Secret {} did not keep the key that was written to it. Check the admission webhooks that change Secrets.",
-            facts.generation().secret_name
-        );
-        return Err(Problem { stalled: true, ..Problem::new(Reason::KubernetesError, message) }.into());
+        return Err(mangled(&facts.generation().secret_name).into());
     }
     if !writes.is_written {
         if let Some(old) = with_wrong_type(facts) {

@@ -3,6 +3,7 @@
 use std::sync::{Arc, LazyLock};
 
 use k8s_openapi::api::core::v1::Secret;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use kube::ResourceExt;
 use serde_json::{Value, json};
 
@@ -136,7 +137,7 @@ impl Case {
     fn steps(mut self) -> String {
         let (resource, account) = (&self.resource, &desired(1, "").account);
         let generation = resource.declaration.generation().unwrap();
-        let mut secrets = match Secrets::sort(resource, generation, self.secrets.clone(), |_| self.original) {
+        let mut secrets = match Secrets::sort(resource, generation, self.secrets.clone(), |_, _| self.original) {
             Ok(secrets) => SecretProgress::new(resource, generation, secrets),
             Err(problem) => return problem.reason.to_string(),
         };
@@ -163,7 +164,7 @@ impl Case {
                 Step::Read(_) => secrets.is_on_account = Some(self.is_on_account),
                 Step::DryRun(write) => {
                     let is_refused = self.is_policy_shown_by_dry_runs && (self.policy)(&write.secret);
-                    secrets.after_dry_run(&write, if is_refused { Err(refusal.clone()) } else { Ok(()) }).unwrap();
+                    secrets.after_dry_run(&write, if is_refused { Err(refusal.clone()) } else { Ok(None) }).unwrap();
                 }
                 Step::Write(write) if write.action() == Action::Store && (self.policy)(&write.secret) => {
                     steps.push(format!("{:?} refused", write.purpose));
@@ -299,13 +300,16 @@ fn copies_and_restores() {
         ("a Secret of the first release gets its namespace", |c| _ = c.written_in(None), "MarkNamespace, check"),
         ("and works without it", |c| c.written_in(None).policy = |_| true, "MarkNamespace refused, check"),
         ("a copy over our own Secret", |c| _ = c.holds(NEW, 1).written_in(Some("abroad")), "SecretConflict"),
-        ("a copy under a name that the spec does not use", |c| _ = c.finds_foreign_secret(Original::Gone).edit(json!({"secretName": "own"})), "Stage(First), add next, Publish, DropStaging, check"),
+        ("a copy under a name that the spec does not use", |c| _ = c.finds_foreign_secret(Original::NotSeen).edit(json!({"secretName": "own"})), "Stage(First), add next, Publish, DropStaging, check"),
+        ("a copy from the first release", |c| c.finds_foreign_secret(Original::InUse).written_in(None).is_on_account = false, "SecretConflict"),
+        ("and one under another name", |c| _ = c.finds_foreign_secret(Original::InUse).written_in(None).edit(json!({"secretName": "own"})), "Stage(First), add next, Publish, DropStaging, check"),
+        ("a copy that outlives its original", |c| c.finds_foreign_secret(Original::NotSeen).is_on_account = false, "SecretConflict"),
+        ("a restore whose key has gone", |c| { c.finds_foreign_secret(Original::NotSeen).resource.meta.finalizers = vec![KEY_FINALIZER.into()]; c.is_on_account = false }, "MarkNamespace, check"),
         ("a copy that was there first", |c| _ = c.finds_foreign_secret(Original::InUse), "SecretConflict"),
         ("a restore with status", |c| _ = c.written_in(Some("abroad")), "MarkNamespace, check"),
         ("a restore without", |c| c.finds_foreign_secret(Original::InUse).resource.meta.finalizers = vec![KEY_FINALIZER.into()], "MarkNamespace, check"),
-        ("a restore of only the Secret", |c| _ = c.finds_foreign_secret(Original::Gone), "MarkNamespace, check"),
-        ("in the middle of a rotation", |c| _ = c.finds_foreign_secret(Original::Unknown).staged(NEW, 0).written_in(Some("abroad")), "MarkNamespace, MarkNamespace, record 1, add next, Publish, DropStaging, check with overlap"),
-        ("an unknown origin and a key of another account", |c| c.finds_foreign_secret(Original::Unknown).is_on_account = false, "SecretConflict"),
+        ("a restore of only the Secret", |c| _ = c.finds_foreign_secret(Original::NotSeen), "MarkNamespace, check"),
+        ("in the middle of a rotation", |c| _ = c.finds_foreign_secret(Original::NotSeen).staged(NEW, 0).written_in(Some("abroad")), "MarkNamespace, MarkNamespace, record 1, add next, Publish, DropStaging, check with overlap"),
     ]);
 }
 
@@ -321,6 +325,8 @@ fn policies() {
         ("a refused type leaves the Secret alone", |c| c.edit(json!({"format": "Flux"})).policy = is_opaque_target, "check, KubernetesError"),
         ("or puts it back", |c| { c.edit(json!({"format": "Flux"})).policy = is_opaque_target; c.is_policy_shown_by_dry_runs = false },
             "check, StageForTypeChange, DeleteForTypeChange, Reformat refused, PutBack, DropStaging, KubernetesError"),
+        ("a type that something else chose stays", |c| c.secrets[0].type_ = Some("Opaque".into()), "check"),
+        ("a staging Secret that will not go", |c| c.holds(OLD, 60).staged(OLD, 60).secrets[1].metadata.deletion_timestamp = Some(Time(NOW)), "check, KubernetesError"),
         ("no key is added that cannot be published", |c| c.holds(OLD, 60).policy = is_target, "Stage(Due), check, KubernetesError"),
         ("as in an immutable Secret", |c| c.holds(OLD, 60).secrets[0].immutable = Some(true), "Stage(Due), check, SecretConflict"),
         ("the staging Secret has no label for consumers", |c| _ = labelled(c), "Stage(First), add next, Publish, DropStaging, check"),

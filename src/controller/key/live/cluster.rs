@@ -136,20 +136,20 @@ impl ClusterAccess for LiveCluster<'_> {
         }
     }
 
-    async fn dry_run(&mut self, secret: &Secret) -> Result<(), Problem> {
+    async fn dry_run(&mut self, secret: &Secret) -> Result<Option<Secret>, Problem> {
         self.cluster.dry_run_secret(&self.resource.id.name.namespace, secret).await
     }
 
-    fn original(&self, secret: &Name) -> Original {
-        if self.scope.namespace.is_some() {
-            return Original::Unknown;
-        }
+    fn original(&self, secret: &str, namespace: Option<&str>) -> Original {
         let (cache, id) = (self.cluster.cache(), &self.resource.id);
-        let owner = KeyId { kind: id.kind, name: secret.beside(&id.name.name) };
-        let is_there = cache.secret(secret).is_some_and(|secret| secret.generated_for.as_ref() == Some(&owner));
-        // A shard cannot tell whether a resource exists in another.
-        let has_owner = self.scope.label_selector.is_some() || cache.key(&owner).is_some();
-        if is_there && has_owner { Original::InUse } else { Original::Gone }
+        let is_original = |twin: &Name| {
+            let owner = KeyId { kind: id.kind, name: twin.beside(&id.name.name) };
+            *twin.name == *secret
+                && namespace.map_or(twin.namespace != id.name.namespace, |namespace| *twin.namespace == *namespace)
+                // A shard cannot tell whether a resource exists in another.
+                && (self.scope.label_selector.is_some() || cache.key(&owner).is_some())
+        };
+        if cache.secrets_marked_for_namesakes(id).any(is_original) { Original::InUse } else { Original::NotSeen }
     }
 
     fn forget_made_key(&mut self) {

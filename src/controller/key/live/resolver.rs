@@ -51,8 +51,6 @@ impl Resolver<'_> {
             return Err(not_granted());
         }
 
-        closing::check_may_use(&connection, self.resource)?;
-
         let open = self.sessions.open_for_key(&connection, reference).await?;
         if self.resource.asks_for_check() {
             open.session.client().pacer.resume();

@@ -135,14 +135,18 @@ impl ClusterAccess for Access<'_> {
         self.write(work).map_err(kubernetes_problem)?
     }
 
-    async fn dry_run(&mut self, secret: &Secret) -> Result<(), Problem> {
+    async fn dry_run(&mut self, secret: &Secret) -> Result<Option<Secret>, Problem> {
         let admit = |world: &mut World| {
-            if world.frozen_secrets.contains(&secret.name_any()) { Err(Failure::Forbidden) } else { Ok(()) }
+            if world.frozen_secrets.contains(&secret.name_any()) {
+                Err(Failure::Forbidden)
+            } else {
+                Ok(Some(secret.clone()))
+            }
         };
         self.world.borrow_mut().request(admit).flatten().map_err(kubernetes_problem)
     }
 
-    fn original(&self, _: &Name) -> Original {
+    fn original(&self, _: &str, _: Option<&str>) -> Original {
         Original::InUse
     }
 
