@@ -1048,6 +1048,11 @@ spec:
                         type: string
                       maxItems: 8
                       type: array
+                    revoke:
+                      description: >-
+                        Someone has asked for the key to be revoked. It gets no overlap, and is handed
+                        to no other resource.
+                      type: boolean
                     rollback:
                       description: The key as it was, kept during a replacement so that it can be put back.
                       properties:
@@ -1109,6 +1114,12 @@ spec:
                   acted on.
                 maxLength: 256
                 type: string
+              lastHandledRevokeAt:
+                description: >-
+                  The last value of the gitlabkeys.dev/revoke-requested-at annotation that was
+                  acted on.
+                maxLength: 256
+                type: string
               lastUsedAt:
                 description: When the key was last used. GitLab updates this at most once a day.
                 format: date-time
@@ -1161,6 +1172,12 @@ spec:
                 description: The account's id in GitLab.
                 format: int64
                 type: integer
+              userState:
+                description: >-
+                  The account's state in GitLab, such as active or blocked. Only an active
+                  account can use its keys.
+                maxLength: 64
+                type: string
               username:
                 description: The account's name in GitLab.
                 maxLength: 255
@@ -1606,6 +1623,11 @@ spec:
                         type: string
                       maxItems: 8
                       type: array
+                    revoke:
+                      description: >-
+                        Someone has asked for the key to be revoked. It gets no overlap, and is handed
+                        to no other resource.
+                      type: boolean
                     rollback:
                       description: The key as it was, kept during a replacement so that it can be put back.
                       properties:
@@ -1667,6 +1689,12 @@ spec:
                   acted on.
                 maxLength: 256
                 type: string
+              lastHandledRevokeAt:
+                description: >-
+                  The last value of the gitlabkeys.dev/revoke-requested-at annotation that was
+                  acted on.
+                maxLength: 256
+                type: string
               observedGeneration:
                 description: The generation of the spec that this status describes.
                 format: int64
@@ -1714,6 +1742,12 @@ spec:
                 description: The account's id in GitLab.
                 format: int64
                 type: integer
+              userState:
+                description: >-
+                  The account's state in GitLab, such as active or blocked. Only an active
+                  account can use its keys.
+                maxLength: 64
+                type: string
               username:
                 description: The account's name in GitLab.
                 maxLength: 255

@@ -27,3 +27,10 @@ groups:
           severity: warning
         annotations:
           summary: "{{ $value }} {{ $labels.kind }} resources are not ready: {{ $labels.reason }}."
+      - alert: GitLabKeyPutBack
+        # Whoever removed the key may have known that it was stolen.
+        expr: sum by (kind) (increase(gitlabkeys_repairs_total{cause="removed"}[1h])) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "Someone removed the key of a {{ $labels.kind }} in GitLab, and it was put back. Its KeyRepaired event names it."

@@ -5,7 +5,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::names::digest;
-use super::{ConnectionRef, MAX_MESSAGE, Reason};
+use super::{ConnectionRef, MAX_MESSAGE, MAX_REQUEST, Reason};
 use crate::keys::RegisteredKey;
 
 pub(crate) const MAX_RECORDS: usize = 32;
@@ -28,6 +28,10 @@ pub struct Ledger {
     /// A change that GitLab refused, which is not tried again until someone asks.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub refused_change: Option<Box<RefusedChange>>,
+    /// The last value of the gitlabkeys.dev/revoke-requested-at annotation that was acted on.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = MAX_REQUEST))]
+    pub last_handled_revoke_at: Option<String>,
 }
 
 impl Ledger {
@@ -97,6 +101,9 @@ pub struct KeyRecord {
     /// The key as it was, kept during a replacement so that it can be put back.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rollback: Option<Box<Rollback>>,
+    /// Someone has asked for the key to be revoked. It gets no overlap, and is handed to no other resource.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub revoke: bool,
 }
 
 impl KeyRecord {

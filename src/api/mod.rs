@@ -25,6 +25,7 @@ pub(crate) use failure::Failure;
 pub use generate::*;
 pub use key::*;
 pub use ledger::*;
+pub(crate) use names::MAX_REQUEST;
 pub use reason::Reason;
 pub(crate) use reason::{MAX_MESSAGE, Problem};
 pub use reference::*;

@@ -13,6 +13,7 @@ pub const IN_USE_FINALIZER: &str = "gitlabkeys.dev/in-use";
 
 pub const RECONCILE_ANNOTATION: &str = "gitlabkeys.dev/reconcile-requested-at";
 pub const ROTATE_ANNOTATION: &str = "gitlabkeys.dev/rotate-requested-at";
+pub const REVOKE_ANNOTATION: &str = "gitlabkeys.dev/revoke-requested-at";
 pub const ABANDON_ANNOTATION: &str = "gitlabkeys.dev/abandon-key";
 
 pub const GENERATED_LABEL: &str = "gitlabkeys.dev/generated";
@@ -22,6 +23,8 @@ pub const GENERATED_FOR_ANNOTATION: &str = "gitlabkeys.dev/generated-for";
 pub const ORPHANED_ANNOTATION: &str = "gitlabkeys.dev/orphaned";
 pub const KEY_STATE_ANNOTATION: &str = "gitlabkeys.dev/key-state";
 
+/// A longer value of an annotation that asks for something is stored as its digest.
+pub const MAX_REQUEST: usize = 256;
 pub const DIGEST_LENGTH: usize = 16;
 
 /// Sixteen hex digits that stand for `parts` in status, annotations and object names.

@@ -4,10 +4,9 @@ use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Ledger, MAX_MESSAGE};
+use super::{Ledger, MAX_MESSAGE, MAX_REQUEST};
 
 pub(crate) const MAX_EMAILS: usize = 32;
-pub(crate) const MAX_REQUEST: usize = 256;
 
 /// What the operator last saw of a key.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -24,6 +23,10 @@ pub struct KeyStatus {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 255))]
     pub username: Option<String>,
+    /// The account's state in GitLab, such as active or blocked. Only an active account can use its keys.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 64))]
+    pub user_state: Option<String>,
     /// The key's fingerprint, as `ssh-keygen -l` or `gpg` prints it.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 128))]

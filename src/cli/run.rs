@@ -72,6 +72,7 @@ impl Run {
         }
 
         let (metrics, probes) = (Arc::new(Metrics::default()), Probes::default());
+        controller::declare_counters(&metrics);
         if let Some(address) = &self.listen {
             let bound = probes.serve(address, metrics.clone()).await;
             let bound = bound

@@ -12,6 +12,16 @@ use prometheus_client::metrics::{MetricType, gauge::ConstGauge};
 use crate::api::Reason;
 use crate::api::view::Name;
 use crate::cluster::{Cluster, ObjectKind};
+use crate::keys::Kind;
+use crate::plan::key::Repair;
+use crate::runtime::Metrics;
+
+/// Prometheus must have scraped a zero to see the first repair as an increase.
+pub fn declare_counters(metrics: &Metrics) {
+    for kind in Kind::ALL {
+        Repair::ALL.iter().for_each(|repair| metrics.repaired(kind.resource(), repair.label(), 0));
+    }
+}
 
 pub struct Gauges(pub Arc<Cluster>);
 

@@ -9,4 +9,5 @@ mod run;
 mod scheduling;
 
 pub use config::Config;
+pub use gauges::declare_counters;
 pub use run::run;

@@ -38,6 +38,7 @@ pub async fn run(
             sessions,
             finalizers,
             drain,
+            metrics: &metrics,
             memory: Default::default(),
         },
         connections: ConnectionReconciler { cluster, queue, recorder, sessions, scope: &config.scope },

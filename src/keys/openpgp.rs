@@ -9,7 +9,7 @@ use pgp::packet::{self, Packet, PacketParser, PacketTrait, Signature, SignatureT
 use pgp::ser::Serialize;
 use pgp::types::{KeyDetails, PublicParams, Tag};
 
-use super::{Certificate, KeyError, Origin, PublicKey, armor};
+use super::{Certificate, KeyError, Origin, PublicKey, Signer, armor, packets};
 
 /// Bounds the time spent on verifying.
 const MAX_SELF_SIGNATURES: usize = 256;
@@ -19,8 +19,8 @@ pub fn read(bytes: &[u8], origin: Origin) -> Result<PublicKey, KeyError> {
     catch_unwind(|| {
         let Parsed { key, was_secret } = parse(bytes, origin)?;
         // A public key goes to GitLab as it came, so that nothing the library passes over is lost.
-        let packets = if was_secret { key.to_bytes().map_err(|_| KeyError::NotGpg)? } else { bytes.to_vec() };
-        describe(&key, armor::wrap(&packets)?)
+        let bytes = if was_secret { key.to_bytes().map_err(|_| KeyError::NotGpg)? } else { bytes.to_vec() };
+        describe(&key, armor::wrap(&bytes)?)
     })
     .unwrap_or(Err(KeyError::NotGpg))
 }
@@ -94,7 +94,7 @@ fn certificate(key: &SignedPublicKey) -> Result<Certificate, KeyError> {
     bindings.sort_by_key(|signature| std::cmp::Reverse(signed_at(signature)));
     let expires_at = direct.into_iter().chain(bindings).find_map(|signature| expiry(primary, signature));
 
-    let mut subkeys = Vec::new();
+    let (mut subkeys, mut expiring_signers) = (Vec::new(), Vec::new());
     for subkey in &key.public_subkeys {
         if let Some(newest) = verifier.newest(&subkey.signatures, |s| s.verify_subkey_binding(primary, &subkey.key))? {
             let until = match expiry(&subkey.key, newest) {
@@ -102,6 +102,11 @@ fn certificate(key: &SignedPublicKey) -> Result<Certificate, KeyError> {
                 Some(time) => time.to_string(),
                 None => "never".into(),
             };
+            if let Some(expires_at) =
+                expiry(&subkey.key, newest).filter(|_| until != "revoked" && can_sign(&subkey.key, newest))
+            {
+                expiring_signers.push(Signer { fingerprint: fingerprint(&subkey.key), expires_at });
+            }
             subkeys.push(format!("{} {until}", fingerprint(&subkey.key)));
         }
     }
@@ -109,7 +114,32 @@ fn certificate(key: &SignedPublicKey) -> Result<Certificate, KeyError> {
         list.sort();
         list.dedup();
     }
-    Ok(Certificate { expires_at, revoked, user_ids, subkeys })
+    Ok(Certificate { expires_at, revoked, user_ids, subkeys, expiring_signers })
+}
+
+/// Without key flags, as GnuPG has it, a subkey may do whatever its algorithm can.
+fn can_sign(subkey: &impl KeyDetails, binding: &Signature) -> bool {
+    let flags = binding.key_flags();
+    flags.sign() || (flags == Default::default() && subkey.algorithm().can_sign())
+}
+
+/// The text to send to GitLab: the key as it came, less its expired signing subkeys and their signatures.
+pub fn text_to_publish(key: &PublicKey, now: Timestamp) -> String {
+    let expired = key.certificate.as_ref().map(|certificate| certificate.expired_signers(now)).unwrap_or_default();
+    let without_expired = || {
+        let (bytes, mut kept, mut is_dropping) = (armor::unwrap(&key.text).ok()?, Vec::new(), false);
+        for packet in packets::split(&bytes)? {
+            if packet.tag != Tag::Signature && packet.tag != Tag::Trust {
+                is_dropping = match PacketParser::new(packet.bytes).next() {
+                    Some(Ok(Packet::PublicSubkey(subkey))) => expired.contains(&&*fingerprint(&subkey)),
+                    _ => false,
+                };
+            }
+            kept.extend_from_slice(if is_dropping { &[] } else { packet.bytes });
+        }
+        armor::wrap(&kept).ok()
+    };
+    (!expired.is_empty()).then(without_expired).flatten().unwrap_or_else(|| key.text.clone())
 }
 
 struct SelfSignatures<'a> {

@@ -22,9 +22,34 @@ pub struct Certificate {
     pub user_ids: Vec<String>,
     /// Sorted; each is a fingerprint with its expiry or revocation.
     pub subkeys: Vec<String>,
+    /// The subkeys that can sign, have an expiry, and are not revoked.
+    pub expiring_signers: Vec<Signer>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Signer {
+    pub fingerprint: String,
+    pub expires_at: Timestamp,
 }
 
 impl Certificate {
+    /// Adding a key has GitLab judge the commits of its subkeys again, and those of an expired one then fail.
+    pub fn expired_signers(&self, now: Timestamp) -> Vec<&str> {
+        self.expiring_signers
+            .iter()
+            .filter(|signer| signer.expires_at <= now)
+            .map(|signer| &*signer.fingerprint)
+            .collect()
+    }
+
+    pub fn subkeys_to_publish(&self, now: Timestamp) -> Vec<&String> {
+        let expired = self.expired_signers(now);
+        self.subkeys
+            .iter()
+            .filter(|subkey| !expired.iter().any(|fingerprint| subkey.starts_with(fingerprint)))
+            .collect()
+    }
+
     pub fn emails(&self) -> Vec<String> {
         let address = |id: &String| {
             let address = id.rsplit_once('<').and_then(|(_, rest)| rest.split_once('>')).map_or(&**id, |(a, _)| a);
@@ -38,6 +63,14 @@ impl Certificate {
 }
 
 impl PublicKey {
+    /// Says which subkeys are left out of an upload, if any are.
+    pub fn note_on_expired_signers(&self, now: Timestamp) -> Option<String> {
+        let expired = self.certificate.as_ref()?.expired_signers(now);
+        (!expired.is_empty()).then(|| {
+            format!("expired signing subkeys are left out of what is sent to GitLab, so that their commits stay verified: {}", expired.join(", "))
+        })
+    }
+
     pub fn expires_at(&self) -> Option<Timestamp> {
         self.certificate.as_ref()?.expires_at
     }

@@ -96,6 +96,9 @@ impl Checker<'_> {
                         &format!("{weakness}; GitLab may refuse it, so prefer Ed25519"),
                     );
                 }
+                if let Some(note) = key.note_on_expired_signers(Timestamp::now()) {
+                    self.remark(Severity::Warning, manifest, path, &note);
+                }
                 if origin == Origin::Inline && bytes.len() > MAX_FOR_CLIENT_SIDE_APPLY {
                     self.remark(
                         Severity::Warning,

@@ -18,6 +18,7 @@ pub struct Metrics {
     reconciles: Family<Labels<2>, Counter>,
     durations: Family<Labels<2>, Histogram, fn() -> Histogram>,
     requests: Family<Labels<3>, Counter>,
+    repairs: Family<Labels<2>, Counter>,
     limited: Counter<f64, AtomicU64>,
 }
 
@@ -28,6 +29,7 @@ impl Default for Metrics {
             reconciles: Family::default(),
             durations: Family::new_with_constructor(|| Histogram::new(exponential_buckets(0.001, 4.0, 9))),
             requests: Family::default(),
+            repairs: Family::default(),
             limited: Counter::default(),
         };
         let mut registry = metrics.registry.lock();
@@ -38,6 +40,11 @@ impl Default for Metrics {
             "gitlabkeys_rate_limited_seconds",
             "Time for which a rate limit held requests back, summed over tokens",
             metrics.limited.clone(),
+        );
+        registry.register(
+            "gitlabkeys_repairs",
+            "Adds that undid what something outside had done to a key",
+            metrics.repairs.clone(),
         );
         drop(registry);
         metrics
@@ -53,6 +60,11 @@ impl Metrics {
         let labels = [("kind", kind.into()), ("outcome", outcome.into())];
         self.reconciles.get_or_create(&labels).inc();
         self.durations.get_or_create(&labels).observe(took.as_secs_f64());
+    }
+
+    /// A `count` of zero makes the series exist, which an alert on its increase needs before the first repair.
+    pub fn repaired(&self, kind: &str, cause: &str, count: u64) {
+        self.repairs.get_or_create(&[("kind", kind.into()), ("cause", cause.into())]).inc_by(count);
     }
 
     pub fn encode(&self) -> String {

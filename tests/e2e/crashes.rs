@@ -22,6 +22,7 @@ enum Scenario {
     Generate,
     Rotate,
     Reformat,
+    Revoke,
 }
 
 /// What happens while the operator is down.
@@ -54,17 +55,18 @@ struct Ending {
     held: Vec<(i64, String, String)>,
     adds: usize,
     writes: usize,
+    revoked: usize,
 }
 
 impl Scenario {
     fn is_generated(self) -> bool {
-        matches!(self, Self::Generate | Self::Rotate | Self::Reformat)
+        matches!(self, Self::Generate | Self::Rotate | Self::Reformat | Self::Revoke)
     }
 
     fn prepare(self, bed: &Bed, keys: &Keys) {
         match self {
             Self::Create | Self::Generate => return,
-            Self::Rotate | Self::Reformat => generate(bed, keys, false),
+            Self::Rotate | Self::Reformat | Self::Revoke => generate(bed, keys, false),
             _ => bed.declare("key", &keys.first, json!({})),
         }
         let _operator = bed.start();
@@ -88,6 +90,7 @@ impl Scenario {
             Self::Generate => generate(bed, keys, false),
             Self::Rotate => bed.annotate(kind, "key", "rotate-requested-at", "now"),
             Self::Reformat => generate(bed, keys, true),
+            Self::Revoke => bed.annotate(kind, "key", "revoke-requested-at", "now"),
         }
     }
 
@@ -153,7 +156,8 @@ fn play(scenario: Scenario, keys: &Keys, crash: Option<Crash>) -> Ending {
     bed.gitlab.state().inject(move |request| for_gitlab(request.is_write()));
     proxy.inject(move |method, _| for_cluster(method != "GET"));
 
-    let (mut survivor, mut is_rotating) = (scenario.survivor(), scenario == Scenario::Rotate);
+    let (mut survivor, mut is_rotating) =
+        (scenario.survivor(), matches!(scenario, Scenario::Rotate | Scenario::Revoke));
     let mut operator = {
         let mut killer = killer.lock();
         let operator = bed.spawn(&proxy.login, &[]);
@@ -189,7 +193,8 @@ fn play(scenario: Scenario, keys: &Keys, crash: Option<Crash>) -> Ending {
         if Some(&key.fingerprint) == in_secret.as_ref() { "in the Secret".into() } else { key.text.clone() }
     };
     let held = bed.gitlab.state().keys().map(|key| (key.owner, name(key), key.title.clone())).collect();
-    Ending { held, adds: bed.mails() - adds_before, writes: writes.load(SeqCst) }
+    let revoked = bed.gitlab.state().revoked.len();
+    Ending { held, adds: bed.mails() - adds_before, writes: writes.load(SeqCst), revoked }
 }
 
 fn crash_at_every_write(scenario: Scenario, key_type: KeyType) {
@@ -205,6 +210,8 @@ fn crash_at_every_write(scenario: Scenario, key_type: KeyType) {
     let clean = play(scenario, &keys, None);
     assert!(clean.writes >= 3 && clean.held.len() == 1 + scenario.survivor().iter().count(), "{clean:?}");
 
+    assert_eq!(clean.revoked, usize::from(scenario == Scenario::Revoke && key_type == KeyType::Gpg));
+
     let variants = [Meanwhile::Nothing, Meanwhile::Edited, Meanwhile::Deleted];
     let variants = &variants[..if scenario == Scenario::Delete { 1 } else { 3 }];
     let crash = |at_write, meanwhile| [false, true].map(|is_after| Crash { at_write, is_after, meanwhile });
@@ -212,8 +219,10 @@ fn crash_at_every_write(scenario: Scenario, key_type: KeyType) {
         variants.iter().flat_map(|m| (0..clean.writes).flat_map(|at_write| crash(at_write, *m))).collect();
     let pending = Mutex::new(pending);
     let check = |crash: Crash| {
-        let Ending { held, adds, .. } = play(scenario, &keys, Some(crash));
+        let Ending { held, adds, revoked, .. } = play(scenario, &keys, Some(crash));
         let context = format!("{crash:?} ended with {held:?} after {adds} adds");
+        // An edit to a declared key before the request is stored makes it one that does not apply.
+        assert!(crash.meanwhile == Meanwhile::Edited || revoked >= clean.revoked, "{context} and no revocation");
         match crash.meanwhile {
             Meanwhile::Nothing => assert!(held == clean.held && adds == clean.adds, "{context}"),
             Meanwhile::Edited => {
@@ -237,7 +246,7 @@ fn crash_at_every_write(scenario: Scenario, key_type: KeyType) {
 #[test]
 fn a_crash_at_any_write_loses_leaks_and_duplicates_nothing() {
     use Scenario::*;
-    for scenario in [Create, NewMaterial, NewDetails, Move, HandOver, Delete, Generate, Rotate, Reformat] {
+    for scenario in [Create, NewMaterial, NewDetails, Move, HandOver, Delete, Generate, Rotate, Reformat, Revoke] {
         for key_type in BOTH.into_iter().filter(|key_type| scenario != Reformat || *key_type == KeyType::Ssh) {
             eprintln!("{scenario:?}, {key_type:?}");
             crash_at_every_write(scenario, key_type);

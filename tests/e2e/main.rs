@@ -6,6 +6,7 @@ mod harness;
 #[path = "../simulator/mod.rs"]
 mod simulator;
 
+mod accounts;
 mod admission;
 mod connections;
 mod consumers;
@@ -28,6 +29,7 @@ mod plan;
 mod process;
 mod requests;
 mod rivals;
+mod signatures;
 mod strain;
 mod structure;
 mod sync;

@@ -6,7 +6,7 @@ use serde_json::Value;
 use super::{KeyId, Meta, Name};
 use crate::api::declaration::Declaration;
 use crate::api::names::KEY_FINALIZER;
-use crate::api::{Condition, DeletionPolicy, KeyRecord, KeyStatus, Problem, Reason};
+use crate::api::{Condition, DeletionPolicy, KeyRecord, KeyStatus, Ledger, Problem, Reason};
 
 /// A `UserSSHKey` or a `UserGPGKey`.
 #[derive(Clone, Debug)]
@@ -105,6 +105,11 @@ impl KeyResource {
 
     pub fn is_stalled(&self) -> bool {
         self.verdict().is_some() && Condition::is_true(&self.status.conditions, "Stalled")
+    }
+
+    /// The value of the annotation that asks for a revocation, unless `ledger` shows that it has been acted on.
+    pub fn revocation_request(&self, ledger: &Ledger) -> Option<&String> {
+        self.meta.requests.revoke.as_ref().filter(|request| Some(*request) != ledger.last_handled_revoke_at.as_ref())
     }
 
     /// Whether the annotation asks for a reconcile that has not been made yet.

@@ -5,7 +5,8 @@ use kube::api::ObjectMeta;
 
 use crate::api::MAX_REQUEST;
 use crate::api::names::{
-    ABANDON_ANNOTATION, DIGEST_LENGTH, IN_USE_FINALIZER, KEY_FINALIZER, RECONCILE_ANNOTATION, ROTATE_ANNOTATION, digest,
+    ABANDON_ANNOTATION, DIGEST_LENGTH, IN_USE_FINALIZER, KEY_FINALIZER, RECONCILE_ANNOTATION, REVOKE_ANNOTATION,
+    ROTATE_ANNOTATION, digest,
 };
 
 /// Twice as many as a ledger has records.
@@ -38,6 +39,7 @@ pub enum Presence {
 pub struct Requests {
     pub reconcile: Option<String>,
     pub rotate: Option<String>,
+    pub revoke: Option<String>,
     pub abandon: Vec<String>,
 }
 
@@ -50,8 +52,12 @@ impl Meta {
         // People append to the list, so the last ones are those that matter.
         let abandon =
             handles.rev().filter(|handle| handle.len() == DIGEST_LENGTH).take(MAX_HANDLES).map(Into::into).collect();
-        let requests =
-            Requests { reconcile: request(RECONCILE_ANNOTATION), rotate: request(ROTATE_ANNOTATION), abandon };
+        let requests = Requests {
+            reconcile: request(RECONCILE_ANNOTATION),
+            rotate: request(ROTATE_ANNOTATION),
+            revoke: request(REVOKE_ANNOTATION),
+            abandon,
+        };
         Self { requests, ..Self::without_requests(metadata) }
     }
 

@@ -10,7 +10,7 @@ use crate::api::{Account, DriftPolicy, Ledger, Problem, Reason};
 use crate::cli::remote::Remote;
 use crate::keys::{Kind, PublicKey, RegisteredKey};
 use crate::manifests::{KeyManifest, Place};
-use crate::plan::key::{Desired, Goal, Intent, Observed, Peers, Step, next_step};
+use crate::plan::key::{Desired, Goal, Intent, Observed, Peers, Step, history, next_step};
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -134,8 +134,11 @@ pub async fn all(remote: &Remote, manifests: &[KeyManifest], scope: Scope) -> Re
                         || (manifest.kind == Kind::Ssh && remote.is_known_to_be_taken(&key.fingerprint).await))
                 {
                     let holder = holder.map_or("Another account or a deploy key", |(holder, _)| holder);
-                    let message =
+                    let mut message =
                         format!("{holder} holds this key. If this very resource put it there, it is moved instead.");
+                    if manifest.kind == Kind::Gpg {
+                        message += &format!(" {}", history::ON_MOVE);
+                    }
                     forecast.refuse(&Problem::new(Reason::KeyTaken, message));
                 }
             }
@@ -200,7 +203,7 @@ impl Forecast {
             }
             DriftPolicy::Repair => "",
         };
-        self.fields = held.map(|held| desired.differences(held)).unwrap_or_default();
+        self.fields = held.map(|held| desired.differences(held, Timestamp::now())).unwrap_or_default();
         // A key under a title that this manifest would not have given it came from elsewhere.
         let is_foreign = desired.title.is_none() && held.is_some_and(|held| held.title != desired.default_title);
 
@@ -216,8 +219,10 @@ impl Forecast {
                 Step::Add(add) if add.replaces.is_none() => return self.action = Action::Add,
                 Step::Add(_) => {
                     self.interrupts_access = true;
+                    let history = held.and_then(|held| history::on_dropped_addresses(&held.key, key));
+                    let history = history.map(|note| format!(" {note}")).unwrap_or_default();
                     let message = format!(
-                        "Differs in {}. Access is interrupted between the removal and the add.{caveat}",
+                        "Differs in {}. Access is interrupted between the removal and the add.{history}{caveat}",
                         self.fields.join(", ")
                     );
                     return self.say(Action::Replace, &message);

@@ -16,7 +16,8 @@ use crate::keys::text::one_line;
 use crate::manifests::{Manifests, Severity};
 
 const LIMITS: &str = "Without the cluster, this cannot show the removal of a resource's earlier key or of a deleted \
-    resource's key, a move between accounts, a rotation, or a refusal by a grant or by the instance's rules.";
+    resource's key, a move between accounts (which unverifies a GPG key's commits), a rotation, \
+    or a refusal by a grant or by the instance's rules.";
 
 /// Show what applying manifests would do in GitLab, and write nothing
 #[derive(clap::Args)]

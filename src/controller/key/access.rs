@@ -50,6 +50,8 @@ pub trait ClusterAccess {
 pub trait GitLabAccess {
     /// The account that the spec means, once it is clear that this namespace and this token may write to it.
     async fn desired_account(&mut self) -> Result<Account, Problem>;
+    /// The state of that account, once it has been asked for.
+    fn user_state(&self) -> Option<String>;
     /// The token's own account, as far as can be told without asking GitLab.
     async fn connection_account(&mut self) -> Option<Account>;
     async fn read(&mut self, query: &Query) -> KeyRead;

@@ -8,7 +8,7 @@ use crate::api::{DeletionPolicy, KeyRecord, Problem};
 use crate::cluster::Abort;
 use crate::plan::finalizers::OwnedSecrets;
 use crate::plan::key::{Deletion, Goal, Intent, Outcome, Progress, Query, recovery};
-use crate::plan::secret::Secrets;
+use crate::plan::secret::{Secrets, revocation};
 
 /// The keys go first, then the Secrets, then the finalizer.
 pub async fn delete(
@@ -23,6 +23,12 @@ pub async fn delete(
         if recovery::is_needed(resource) {
             let found = Box::pin(search(object, gitlab, &secrets)).await;
             recovery::after_search(progress, found)?;
+        }
+        // A request that comes together with the deletion is still honoured.
+        if resource.declaration.generation().is_some()
+            && let Some(ledger) = revocation::begin(resource, &secrets, &progress.ledger, None)
+        {
+            progress.ledger = ledger;
         }
         deletion = Deletion::of(resource, secrets.current_fingerprint(), gitlab.connection_account().await);
     }

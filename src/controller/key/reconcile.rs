@@ -12,7 +12,7 @@ use crate::api::declaration::Generation;
 use crate::cluster::Abort;
 use crate::plan::finalizers::OwnedSecrets;
 use crate::plan::key::{Desired, Goal, Intent, Outcome, Progress};
-use crate::plan::secret::SecretProgress;
+use crate::plan::secret::{SecretProgress, revocation};
 use crate::plan::status::requeue::Priority;
 use crate::plan::status::{self, Findings, Generated};
 
@@ -45,6 +45,7 @@ pub async fn reconcile(
         }
         None => Box::pin(place(object, gitlab, progress, &mut findings)).await,
     };
+    findings.user_state = gitlab.user_state();
     findings.outcome = match result {
         Ok(_) if resource.meta.deleted.is_some() && !object.has_finalizer() => return Ok(Completed::Deleted),
         Ok(outcome) => outcome,
@@ -90,6 +91,7 @@ async fn place_declared(
     findings: &mut Findings,
 ) -> Result<Outcome, Abort> {
     let resource = object.resource;
+    revocation::decline(resource, progress);
     let key = match Box::pin(object.cluster.declared_key()).await {
         Ok(key) => findings.key.insert(key).clone(),
         Err(problem) => return hold(object, gitlab, progress, problem).await,
@@ -128,7 +130,7 @@ async fn place_generated(
     let account = Box::pin(gitlab.desired_account()).await;
     findings.account = account.as_ref().ok().cloned();
     let outcome = sync_generated_key(object, gitlab, progress, &mut secrets, account.as_ref()).await;
-    secrets.describe(findings, progress.started);
+    secrets.describe(findings, progress);
     match (account, outcome) {
         (Err(problem), Ok(_)) => hold(object, gitlab, progress, problem).await,
         (_, outcome) => outcome,

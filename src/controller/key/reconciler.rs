@@ -17,6 +17,7 @@ use crate::controller::finalizers::InUseFinalizers;
 use crate::controller::scheduling::{Drain, Queue};
 use crate::plan::key::{Observed, Progress, Timing, closing};
 use crate::plan::status::requeue::{self, Attempt, KeyFacts, Reconciled};
+use crate::runtime::Metrics;
 
 pub struct KeyReconciler<'a> {
     pub cluster: &'a Cluster,
@@ -26,6 +27,7 @@ pub struct KeyReconciler<'a> {
     pub sessions: &'a Sessions<'a>,
     pub finalizers: &'a InUseFinalizers<'a>,
     pub drain: &'a Drain,
+    pub metrics: &'a Metrics,
     pub memory: Memory,
 }
 
@@ -57,6 +59,7 @@ impl KeyReconciler<'_> {
         for event in progress.events {
             self.recorder.publish(ObjectRef { kind, name: &id.name, meta: &resource.meta }, event);
         }
+        progress.repairs.iter().for_each(|repair| self.metrics.repaired(kind.name(), repair.label(), 1));
         let status = object.stored_status();
         match result {
             Ok(Completed::Skipped) => Reconciled::SKIPPED,

@@ -72,6 +72,10 @@ pub async fn sync_generated_key(
             }
             Step::Read(query) => secrets.is_on_account = Some(Box::pin(gitlab.read(&query)).await?.is_some()),
             Step::Note(ledger) => progress.ledger = ledger,
+            Step::Save(ledger) => {
+                object.save(&ledger).await?;
+                progress.saved(ledger);
+            }
             Step::Sync(role, intent) => {
                 secrets.after_sync(role, Box::pin(sync_key(object, gitlab, progress, &intent)).await?)
             }

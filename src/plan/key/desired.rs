@@ -3,8 +3,8 @@
 use jiff::Timestamp;
 
 use crate::api::declaration::Declaration;
-use crate::api::{Account, DriftPolicy, KeyRecord, names::digest};
-use crate::keys::{Draft, PublicKey, RegisteredKey};
+use crate::api::{Account, DriftPolicy, KeyRecord, Ledger, RecordState, names::digest};
+use crate::keys::{Draft, PublicKey, RegisteredKey, text_to_publish};
 
 #[derive(Clone, Debug, Default)]
 pub struct Desired {
@@ -58,8 +58,9 @@ impl Desired {
         self.expires_at.or(self.key.expires_at())
     }
 
-    /// The fields in which `key` differs. What an older GitLab does not report cannot differ.
-    pub fn differences(&self, key: &RegisteredKey) -> Vec<&'static str> {
+    /// The fields in which `key` differs. What an older GitLab does not report cannot differ,
+    /// and nor can a subkey that has merely expired.
+    pub fn differences(&self, key: &RegisteredKey, now: Timestamp) -> Vec<&'static str> {
         let differ =
             |ours: &Option<String>, theirs: &Option<String>| ours.is_some() && theirs.is_some() && ours != theirs;
         let (ours, theirs) = (self.key.certificate.as_deref(), key.key.certificate.as_deref());
@@ -68,14 +69,14 @@ impl Desired {
             ("usageType", differ(&self.usage, &key.usage)),
             ("expiresAt", self.expiry() != key.expiry()),
             ("user ids", ours.map(|c| &c.user_ids) != theirs.map(|c| &c.user_ids)),
-            ("subkeys", ours.map(|c| &c.subkeys) != theirs.map(|c| &c.subkeys)),
+            ("subkeys", ours.map(|c| c.subkeys_to_publish(now)) != theirs.map(|c| c.subkeys_to_publish(now))),
         ]
         .into_iter()
         .filter_map(|(field, differs)| differs.then_some(field))
         .collect()
     }
 
-    /// Stands for everything that [`Self::differences`] compares.
+    /// Stands for everything that [`Self::differences`] can compare, and does not change with time.
     pub fn spec_digest(&self) -> String {
         let expiry = self.expiry().map(|time| time.to_string());
         let fields = [&self.title, &self.usage, &expiry].map(|field| field.as_deref().unwrap_or_default());
@@ -88,13 +89,22 @@ impl Desired {
         digest([self.fingerprint(), &self.spec_digest(), &self.account_digest])
     }
 
-    pub(super) fn draft(&self, previous_title: Option<&String>) -> Draft {
+    pub(super) fn draft(&self, previous_title: Option<&String>, now: Timestamp) -> Draft {
         Draft {
-            text: self.key.text.clone(),
+            text: text_to_publish(&self.key, now),
             title: self.title.as_ref().or(previous_title).or(self.default_title.as_ref()).cloned(),
             usage: self.usage.clone(),
             expires_at: self.expires_at,
         }
+    }
+
+    /// A key of another account that the spec used to mean, though it has not been edited.
+    pub fn record_of_former_user<'a>(&self, ledger: &'a Ledger) -> Option<&'a KeyRecord> {
+        ledger.keys.iter().find(|record| {
+            record.account_digest == self.account_digest
+                && record.state != RecordState::Removing
+                && !record.account.is(&self.account)
+        })
     }
 
     /// A record of `fingerprint` on the desired account, not yet seen there.

@@ -5,6 +5,7 @@ use jiff::Timestamp;
 use super::Desired;
 use crate::api::view::KeyResource;
 use crate::api::{Account, DeletionPolicy, Problem};
+use crate::keys::{Kind, RemovalMethod};
 
 #[derive(Clone, Debug)]
 pub struct Intent {
@@ -15,6 +16,8 @@ pub struct Intent {
     pub successor: Option<String>,
     /// The handles of records that a person has asked us to stop trying to remove.
     pub abandon: Vec<String>,
+    /// How a key goes that is marked for revocation. GitLab can revoke only GPG keys.
+    pub revocation: RemovalMethod,
 }
 
 #[derive(Clone, Debug)]
@@ -23,6 +26,8 @@ pub enum Goal {
     Place(Box<Desired>),
     /// The spec cannot be acted on. Only put back what an unfinished replacement took away.
     Hold(Problem),
+    /// Remove the keys that are marked for revocation, and nothing else.
+    Revoke,
     /// The resource is being deleted.
     Release(Box<Deletion>),
 }
@@ -53,13 +58,14 @@ pub struct Overlap {
 
 impl Intent {
     pub fn of(resource: &KeyResource, goal: Goal) -> Self {
-        Self { abandon: resource.meta.requests.abandon.clone(), ..goal.into() }
+        let revocation = if resource.id.kind == Kind::Gpg { RemovalMethod::Revoke } else { RemovalMethod::Delete };
+        Self { abandon: resource.meta.requests.abandon.clone(), revocation, ..goal.into() }
     }
 
     pub fn desired(&self) -> Option<&Desired> {
         match &self.goal {
             Goal::Place(desired) => Some(desired),
-            Goal::Hold(_) | Goal::Release(_) => None,
+            Goal::Hold(_) | Goal::Revoke | Goal::Release(_) => None,
         }
     }
 
@@ -70,6 +76,6 @@ impl Intent {
 
 impl From<Goal> for Intent {
     fn from(goal: Goal) -> Self {
-        Self { goal, overlaps: Vec::new(), successor: None, abandon: Vec::new() }
+        Self { goal, overlaps: Vec::new(), successor: None, abandon: Vec::new(), revocation: RemovalMethod::Delete }
     }
 }

@@ -1,10 +1,12 @@
 //! Decides what happens to a resource's keys in GitLab. Start at [`next_step`].
 
+mod add;
 mod addresses;
 pub mod closing;
 mod desired;
 mod facts;
 mod freshness;
+pub mod history;
 mod intent;
 mod next;
 mod observed;
@@ -19,6 +21,7 @@ mod rollback;
 mod step;
 #[cfg(test)]
 mod tests;
+mod usage;
 
 pub use desired::{Desired, Provenance};
 pub use freshness::{Freshness, Timing};
@@ -28,4 +31,4 @@ pub use observed::{KeyRead, Observed};
 pub use peers::{Consistency, Peers};
 pub use progress::Progress;
 pub use repairs::check_repair_limit;
-pub use step::{Add, Outcome, Query, Removal, Step};
+pub use step::{Add, Outcome, Query, Removal, Repair, Step};

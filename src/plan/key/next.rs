@@ -15,6 +15,7 @@ pub fn next_step(intent: &Intent, ledger: &Ledger, observed: &Observed, now: Tim
     let result = match &intent.goal {
         Goal::Place(desired) => place::place(facts, desired),
         Goal::Hold(problem) => Err(problem.clone().into()),
+        Goal::Revoke => release::revoke_marked(facts),
         Goal::Release(deletion) => release::release_all(facts, deletion),
     };
     match result {

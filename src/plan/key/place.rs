@@ -2,15 +2,16 @@
 
 use std::sync::Arc;
 
-use super::addresses::{Reach, alias, follow_addresses};
+use super::add::{add, check_not_refused, replace};
+use super::addresses::{Reach, follow_addresses};
 use super::facts::Facts;
-use super::release::{HEIR_PAUSE, Succession, abandon, give_up, release_each};
-use super::repairs::{Cause, cause_of_add};
-use super::step::{Stop, Write};
-use super::{Add, Consistency, Desired, Freshness, Outcome, Provenance, Query, Removal, Step};
+use super::release::{abandon, release_each};
+use super::repairs::repair_needed;
+use super::step::Stop;
+use super::{Consistency, Desired, Freshness, Outcome, Provenance, Query, usage};
 use crate::api::names::ABANDON_ANNOTATION;
-use crate::api::{DriftPolicy, KeyRecord, MAX_RECORDS, Problem, Reason, RecordState, Rollback};
-use crate::keys::{Draft, RegisteredKey, RemovalMethod};
+use crate::api::{DriftPolicy, KeyRecord, MAX_RECORDS, Problem, Reason, RecordState};
+use crate::keys::{RegisteredKey, RemovalMethod};
 
 pub(super) fn place(facts: &Facts, desired: &Desired) -> Result<Outcome, Stop> {
     let others = || facts.ledger.keys.iter().filter(|record| !record.is(&desired.account, desired.fingerprint()));
@@ -35,11 +36,14 @@ pub(super) fn place(facts: &Facts, desired: &Desired) -> Result<Outcome, Stop> {
     let listed = read(facts, desired, None, Freshness::Routine)?;
     let mut outcome = if let Some(conflict) = yield_to_rival(facts, desired, listed.as_deref())? {
         Outcome::from(conflict)
-    } else if let Some(key) = read_fresh_enough(facts, desired, listed.as_deref())? {
+    } else {
+        let key = read_fresh_enough(facts, desired, listed.as_deref())?;
+        if let Some(outcome) = usage::enforce(facts, desired, key.as_deref())? {
+            return Ok(outcome);
+        }
+        let Some(key) = key else { return add(facts, desired) };
         keep_or_replace(facts, desired, &key)?;
         Outcome { placed: Some(key), ..Outcome::default() }
-    } else {
-        return add(facts, desired);
     };
     // Only now that the new key is there may the old ones go.
     if listed.is_some() && desired.provenance != Provenance::Staged {
@@ -65,7 +69,7 @@ fn read_fresh_enough(
     listed: Option<&RegisteredKey>,
 ) -> Result<Option<Arc<RegisteredKey>>, Stop> {
     let own = facts.record_of(desired);
-    let as_desired = listed.filter(|key| desired.differences(key).is_empty());
+    let as_desired = listed.filter(|key| desired.differences(key, facts.now).is_empty());
     let freshness = match (own, as_desired) {
         (Some(own), Some(key))
             if own.state == RecordState::Managed && own.is_in_place() && own.key_id == Some(key.id) =>
@@ -90,12 +94,7 @@ fn check_may_claim(facts: &Facts, desired: &Desired) -> Result<(), Stop> {
 }
 
 fn check_same_user(facts: &Facts, desired: &Desired) -> Result<(), Stop> {
-    let was_meant = |record: &&KeyRecord| {
-        record.account_digest == desired.account_digest
-            && record.state != RecordState::Removing
-            && !record.account.is(&desired.account)
-    };
-    let Some(old) = facts.ledger.keys.iter().find(was_meant) else {
+    let Some(old) = desired.record_of_former_user(facts.ledger) else {
         return Ok(());
     };
     let message = match (old.account.user_id, desired.account.user_id) {
@@ -159,12 +158,12 @@ fn yield_to_rival(facts: &Facts, desired: &Desired, listed: Option<&RegisteredKe
 
 /// Returns only if `key` is as desired and on record.
 fn keep_or_replace(facts: &Facts, desired: &Desired, key: &RegisteredKey) -> Result<(), Stop> {
-    let differences = desired.differences(key);
+    let differences = desired.differences(key, facts.now);
     let is_new_to_us = facts.record_of(desired).is_none_or(|own| own.state == RecordState::Standby);
     facts.ensure(|ledger| {
         ledger.upsert(desired.record(desired.fingerprint()), |own| {
             own.confirm(key);
-            (own.state, own.rollback) = (RecordState::Managed, None);
+            (own.state, own.rollback, own.revoke) = (RecordState::Managed, None, false);
             // Under Report, a difference found on adoption is drift like any other.
             if differences.is_empty() || (is_new_to_us && desired.drift == DriftPolicy::Report) {
                 own.spec_digest = Some(desired.spec_digest());
@@ -178,97 +177,8 @@ fn keep_or_replace(facts: &Facts, desired: &Desired, key: &RegisteredKey) -> Res
     match facts.record_of(desired) {
         Some(own) if !differences.is_empty() => {
             check_not_refused(facts, desired)?;
-            let cause = cause_of_add(facts, desired, &format!("was changed in GitLab ({})", differences.join(", ")))?;
-            Err(replace(facts, desired, own, key, cause)?.into())
-        }
-        _ => Ok(()),
-    }
-}
-
-/// The account does not hold the key.
-fn add(facts: &Facts, desired: &Desired) -> Result<Outcome, Stop> {
-    let fingerprint = desired.fingerprint();
-    let elsewhere =
-        facts.ledger.keys.iter().filter(|r| r.fingerprint == fingerprint && !r.account.is(&desired.account));
-    let mut lives_on_another_instance = false;
-    for old in elsewhere {
-        if old.account.url != desired.account.url
-            && alias(facts, old, &desired.account, Reach::DesiredAccount)?.is_none()
-        {
-            lives_on_another_instance = true;
-        } else if let Some(key) = facts.observed.require_current(old)? {
-            return Err(move_within_instance(facts, desired, old, &key)?.into());
-        }
-    }
-
-    let interrupted = facts.ledger.in_replacement(fingerprint);
-    if interrupted.is_some() {
-        check_not_refused(facts, desired)?;
-    }
-    let own = facts.record_of(desired);
-    let may_add_generated = match own {
-        Some(own) => own.key_id.is_none() && own.state == RecordState::Managed,
-        None => desired.provenance == Provenance::Staged || lives_on_another_instance,
-    };
-    if desired.provenance != Provenance::Declared && interrupted.is_none() && !may_add_generated {
-        cause_of_add(facts, desired, "was removed from GitLab")?;
-        return Ok(Outcome { needs_new_pair: true, ..Outcome::default() });
-    }
-    let cause = cause_of_add(facts, desired, "was removed from GitLab")?;
-    let title = interrupted.and_then(|record| record.rollback.as_ref()?.title.as_ref());
-    let mut add = add_step(facts, desired, desired.draft(title), cause)?;
-    add.write_ahead.edit(&desired.account, fingerprint, |own| own.key_id = None);
-    Err(Step::Add(add).into())
-}
-
-fn move_within_instance(facts: &Facts, desired: &Desired, old: &KeyRecord, key: &RegisteredKey) -> Result<Step, Stop> {
-    facts.ensure(|ledger| ledger.edit(&old.account, &old.fingerprint, |old| old.confirm(key)))?;
-    check_not_refused(facts, desired)?;
-    match give_up(facts, old)? {
-        Succession::Nobody => replace(facts, desired, old, key, Cause::Spec),
-        Succession::Undecided => {
-            let message = "Waiting to see whether another resource wants the key where it is.";
-            Err(Problem::new(Reason::Progressing, message).retrying_after(HEIR_PAUSE).into())
-        }
-    }
-}
-
-fn replace(facts: &Facts, desired: &Desired, old: &KeyRecord, key: &RegisteredKey, cause: Cause) -> Result<Step, Stop> {
-    let mut add = add_step(facts, desired, desired.draft(key.title.as_ref()), cause)?;
-    add.write_ahead.edit(&old.account, &old.fingerprint, |old| {
-        old.rollback = Some(Box::new(Rollback {
-            since: facts.now,
-            key: key.key.text.clone(),
-            title: key.title.clone(),
-            usage_type: key.usage.clone(),
-            expires_at: key.expires_at,
-        }));
-    });
-    add.replaces = Some(Removal {
-        account: old.account.clone(),
-        fingerprint: old.fingerprint.clone(),
-        key_id: key.id,
-        method: RemovalMethod::Delete,
-    });
-    Ok(Step::Add(add))
-}
-
-fn add_step(facts: &Facts, desired: &Desired, draft: Draft, cause: Cause) -> Result<Box<Add>, Stop> {
-    let (account, fingerprint) = (desired.account.clone(), desired.fingerprint().to_owned());
-    facts.observed.check_untried(Write::Add, &account, &fingerprint)?;
-    let write_ahead = facts.edited(|ledger| {
-        ledger.upsert(desired.record(&fingerprint), |own| (own.state, own.spec_digest) = (RecordState::Managed, None));
-        if cause == Cause::Drift {
-            ledger.note_repair(facts.now);
-        }
-    });
-    Ok(Box::new(Add { write_ahead, replaces: None, account, fingerprint, draft, write: Write::Add }))
-}
-
-fn check_not_refused(facts: &Facts, desired: &Desired) -> Result<(), Stop> {
-    match &facts.ledger.refused_change {
-        Some(refused) if refused.digest == desired.change_digest() => {
-            Err(Problem { stalled: true, ..Problem::new(refused.reason, &refused.message) }.into())
+            let repair = repair_needed(facts, desired, &differences)?;
+            Err(replace(facts, desired, own, key, repair)?.into())
         }
         _ => Ok(()),
     }

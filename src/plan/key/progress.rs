@@ -2,7 +2,7 @@
 
 use jiff::Timestamp;
 
-use super::Observed;
+use super::{Observed, Repair};
 use crate::api::view::KeyResource;
 use crate::api::{Event, KeyRecord, Ledger, RecordState};
 use crate::plan::status::events::KeyChange;
@@ -12,6 +12,7 @@ pub struct Progress {
     pub observed: Observed,
     /// To be published however the reconcile ends, since they tell of writes that have been made.
     pub events: Vec<Event>,
+    pub repairs: Vec<Repair>,
     pub has_written_to_gitlab: bool,
     pub started: Timestamp,
 }
@@ -23,7 +24,14 @@ impl Progress {
         if resource.asks_for_check() {
             (ledger.refused_change, ledger.repairs) = (None, Vec::new());
         }
-        Self { ledger, observed: Observed::default(), events: Vec::new(), has_written_to_gitlab: false, started }
+        Self {
+            ledger,
+            observed: Observed::default(),
+            events: Vec::new(),
+            repairs: Vec::new(),
+            has_written_to_gitlab: false,
+            started,
+        }
     }
 
     /// Peers must be read after our own record is stored, or two resources could each leave a key to the other.

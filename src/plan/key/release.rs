@@ -50,6 +50,13 @@ pub(super) fn release_all(facts: &Facts, deletion: &Deletion) -> Result<Outcome,
     Ok(outcome)
 }
 
+pub(super) fn revoke_marked(facts: &Facts) -> Result<Outcome, Stop> {
+    let (marked, mut outcome) = (|| facts.ledger.keys.iter().filter(|record| record.revoke), Outcome::default());
+    abandon(facts, marked())?;
+    release_each(facts, marked(), |_| facts.intent.revocation, &mut outcome)?;
+    Ok(outcome)
+}
+
 pub(super) fn abandon<'r>(facts: &Facts, records: impl IntoIterator<Item = &'r KeyRecord>) -> Result<(), Stop> {
     let named = records.into_iter().find(|record| facts.intent.abandon.contains(&record.handle()));
     named.map_or(Ok(()), |record| Err(Step::Abandon(Box::new(record.clone())).into()))
@@ -75,15 +82,11 @@ pub(super) fn release_each<'r>(
 /// Returns only if there is nothing to do until the time it gives.
 fn release(facts: &Facts, record: &KeyRecord, method: RemovalMethod) -> Result<Timestamp, Stop> {
     let (account, fingerprint) = (&record.account, &record.fingerprint);
-    if facts.intent.successor.as_ref() == Some(fingerprint) {
-        return Ok(Timestamp::MAX);
-    }
-    let is_running = |overlap: &&Overlap| overlap.fingerprint == *fingerprint && overlap.until > facts.now;
-    if let Some(overlap) = facts.intent.overlaps.iter().find(is_running) {
-        return Ok(overlap.until);
-    }
-    if let Succession::Undecided = give_up(facts, record)? {
-        return Ok(after(facts.now, HEIR_PAUSE));
+    let method = if record.revoke { facts.intent.revocation } else { method };
+    if !record.revoke
+        && let Some(time) = stays_until(facts, record)?
+    {
+        return Ok(time);
     }
     if let Some(key) = facts.observed.require_current(record)? {
         facts.ensure(|ledger| ledger.edit(account, fingerprint, |record| record.confirm(&key)))?;
@@ -103,6 +106,24 @@ fn release(facts: &Facts, record: &KeyRecord, method: RemovalMethod) -> Result<T
         Some(settled) if settled > facts.now => Ok(settled.min(after(facts.now, SETTLE_POLL))),
         _ => Err(Step::Note(facts.edited(|ledger| ledger.forget(account, fingerprint))).into()),
     }
+}
+
+/// `None` once neither consumers nor another resource can still want the key.
+fn stays_until(facts: &Facts, record: &KeyRecord) -> Result<Option<Timestamp>, Stop> {
+    if facts.intent.successor.as_ref() == Some(&record.fingerprint) {
+        return Ok(Some(Timestamp::MAX));
+    }
+    // A key that could not be moved off its account will not leave after an overlap either, so that is said now.
+    let is_stranded = record.state == RecordState::Removing
+        && facts.intent.desired().is_some_and(|desired| !desired.account.is(&record.account));
+    let is_running = |overlap: &&Overlap| overlap.fingerprint == record.fingerprint && overlap.until > facts.now;
+    if let Some(overlap) = facts.intent.overlaps.iter().find(is_running).filter(|_| !is_stranded) {
+        return Ok(Some(overlap.until));
+    }
+    Ok(match give_up(facts, record)? {
+        Succession::Undecided => Some(after(facts.now, HEIR_PAUSE)),
+        Succession::Nobody => None,
+    })
 }
 
 /// The last resource to let go of a key removes it. Each stores that it is leaving before it reads

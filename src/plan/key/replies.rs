@@ -6,7 +6,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 
 use super::step::Write;
-use super::{Add, Intent, KeyRead, Progress, Query, Removal};
+use super::{Add, Intent, KeyRead, Progress, Query, Removal, repairs};
 use crate::api::names::RECONCILE_ANNOTATION;
 use crate::api::time::after;
 use crate::api::{Failure, Ledger, MAX_MESSAGE, Problem, Reason, RefusedChange};
@@ -84,6 +84,7 @@ impl<'a> AddAttempt<'a> {
             progress.observed.insert_key(query, Err(failed.problem.clone()));
         } else {
             progress.ledger = self.ledger_before.clone();
+            progress.observed.insert_failure(Write::Remove, &old.account, &old.fingerprint, failed.problem.clone());
         }
         self.fail(progress, failed.problem);
     }
@@ -103,10 +104,11 @@ impl<'a> AddAttempt<'a> {
             (_, None) => KeyChange::Added,
         };
         progress.events.push(change.event(account, fingerprint));
+        self.warn(progress);
         progress.observed.added.push(key.id);
         // Were this taken for drift, the key would be replaced again and again.
         if let (Write::Add, Some(desired)) = (write, self.intent.desired())
-            && let differences @ [_, ..] = &desired.differences(&key)[..]
+            && let differences @ [_, ..] = &desired.differences(&key, progress.started)[..]
         {
             let message =
                 format!("GitLab added the key with another {} than was asked for.", differences.join(" and "));
@@ -148,6 +150,10 @@ impl<'a> AddAttempt<'a> {
             }),
             Some(_) => self.close(&mut progress.ledger),
             None => progress.ledger = self.ledger_before.clone(),
+        }
+        // The next attempt no longer knows that this is a repair, and may find the key already there.
+        if failure.is_uncertain() || replaces.is_some() {
+            self.warn_of_repair(progress);
         }
         match self.holder(reads) {
             // Someone was quicker, and the next step adopts the key.
@@ -191,6 +197,18 @@ impl<'a> AddAttempt<'a> {
             }
         }
         self.fail(progress, problem);
+    }
+
+    fn warn(&self, progress: &mut Progress) {
+        progress.events.extend(self.add.warnings.iter().cloned());
+        self.warn_of_repair(progress);
+    }
+
+    fn warn_of_repair(&self, progress: &mut Progress) {
+        if let (Some(repair), Some(desired)) = (self.add.repair, self.intent.desired()) {
+            progress.events.push(repairs::warning(repair, desired));
+            progress.repairs.push(repair);
+        }
     }
 
     /// Takes the add off the record, since it is known not to have happened.

@@ -24,7 +24,16 @@ pub(super) fn roll_back(facts: &Facts) -> Result<(), Stop> {
         let draft = Draft { text: key, title, usage: usage_type, expires_at };
         let write_ahead =
             facts.edited(|ledger| ledger.edit(&account, &fingerprint, |record| record.state = RecordState::Managed));
-        let add = Add { write_ahead, replaces: None, account, fingerprint, draft, write: Write::Restore };
+        let add = Add {
+            write_ahead,
+            replaces: None,
+            account,
+            fingerprint,
+            draft,
+            write: Write::Restore,
+            repair: None,
+            warnings: Vec::new(),
+        };
         return Err(Step::Add(Box::new(add)).into());
     }
     Ok(())

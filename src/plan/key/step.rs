@@ -5,7 +5,7 @@ use std::sync::Arc;
 use jiff::Timestamp;
 
 use super::{Consistency, Freshness};
-use crate::api::{Account, KeyRecord, Ledger, Problem};
+use crate::api::{Account, Event, KeyRecord, Ledger, Problem};
 use crate::keys::{Draft, RegisteredKey, RemovalMethod};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -58,6 +58,31 @@ pub struct Add {
     pub draft: Draft,
     /// [`Write::Add`] or [`Write::Restore`].
     pub write: Write,
+    pub repair: Option<Repair>,
+    /// To be published once the add has succeeded.
+    pub warnings: Vec<Event>,
+}
+
+/// What something outside did to make an add necessary.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Repair {
+    Removed,
+    Changed,
+    /// A generated key, or its Secret, was taken away.
+    NewPair,
+}
+
+impl Repair {
+    pub const ALL: [Self; 3] = [Self::Removed, Self::Changed, Self::NewPair];
+
+    /// The value of the label `cause` in metrics.
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Removed => "removed",
+            Self::Changed => "changed",
+            Self::NewPair => "new_pair",
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -90,6 +115,8 @@ pub struct Outcome {
     pub problem: Option<Problem>,
     /// The generated key is gone from GitLab. It may have been revoked as compromised, so it is not added again.
     pub needs_new_pair: bool,
+    /// With `needs_new_pair`: the key is not gone, but on an account that the token cannot take it from.
+    pub is_stranded: bool,
     /// When there will be more to do.
     pub requeue_at: Option<Timestamp>,
 }

@@ -160,6 +160,21 @@ fn drift() {
 
 #[test]
 #[rustfmt::skip]
+fn an_instance_that_ignores_usage_types() {
+    fn signing(case: &mut Case) -> &mut Case {
+        case.desired.usage = Some("signing".into());
+        case
+    }
+    check(None, &[
+        ("a key that we have just added goes again", |c| { signing(c).held(1, "A", 7); c.recorded(1, "A", 7).spec_digest = None }, "Remove 7"),
+        ("one that was in use stays, and is reported", |c| _ = signing(c).placed(1, "A", 7), "Rejected"),
+        ("so does one that someone else added", |c| _ = signing(c).held(1, "A", 7), "Rejected"),
+        ("a newer instance is believed", |c| signing(c).held(1, "A", 7).usage = Some("signing".into()), "done, 1 on record"),
+    ]);
+}
+
+#[test]
+#[rustfmt::skip]
 fn rivals() {
     check(None, &[
         ("whoever manages the key keeps it", |c| c.peer(RecordState::Managed, false), "Conflict"),
@@ -182,6 +197,7 @@ fn deleting() {
         ("a longer timeout gives it longer", |c| { c.recorded(1, "A", 7).open_adds = vec![ago(89)]; c.timeout = 60 }, "wait"),
         ("a standby inherits", |c| c.placed(1, "A", 7).peer(RecordState::Standby, false), "done, 0 on record"),
         ("one that is leaving too does not", |c| c.placed(1, "A", 7).peer(RecordState::Removing, false), "Remove 7"),
+        ("no one inherits a key that is to be revoked", |c| { c.placed(1, "A", 7).peer(RecordState::Standby, false); c.ledger.keys[0].revoke = true }, "Remove 7"),
         ("a possible heir gets its turn", |c| c.placed(1, "A", 7).peers.undecided = true, "wait"),
     ]);
     check(Some(DeletionPolicy::Orphan), &[("the key stays", |c| _ = c.placed(1, "A", 7), "Abandon A")]);

@@ -10,7 +10,7 @@ use super::ownership::copy_conflict;
 use super::render::with_namespace_mark;
 use super::state::{Retiring, StoredKey};
 use super::step::{NewKeyCause, Purpose, Role};
-use super::{Step, new_key, target};
+use super::{Step, new_key, revocation, target};
 use crate::api::{Account, KeyRecord, Problem, Reason, RecordState};
 use crate::plan::key::{Desired, Goal, Intent, Outcome, Overlap, Provenance, Query};
 
@@ -19,15 +19,21 @@ const KEY_ORDER_POLL: Duration = Duration::from_secs(30);
 
 /// The next thing to do for a resource that generates its key. Every write names its [`Purpose`].
 pub fn next_step(facts: &Facts) -> Step {
-    match plan(facts) {
-        Ok(outcome) => Step::Done(outcome),
-        Err(Stop::Step(step)) => *step,
-        Err(Stop::Problem(problem)) => Step::Done(problem.into()),
-    }
+    let outcome = match plan(facts) {
+        Ok(outcome) => outcome,
+        Err(Stop::Step(step)) => return *step,
+        Err(Stop::Problem(problem)) => problem.into(),
+    };
+    // A key that should be revoked and is still live matters more than anything else that has gone wrong.
+    let is_unrevoked = facts.ledger.keys.iter().any(|record| record.revoke);
+    let unrevoked =
+        facts.progress.revoked.as_ref().and_then(|revoked| revoked.problem.clone()).filter(|_| is_unrevoked);
+    Step::Done(Outcome { problem: unrevoked.or(outcome.problem), ..outcome })
 }
 
 fn plan(facts: &Facts) -> Planned<Outcome> {
     take_up_secrets(facts)?;
+    begin_revocation(facts)?;
     finish_type_change(facts)?;
     let account = facts.account.map_err(Problem::clone)?;
     drop_spent_staging(facts)?;
@@ -67,12 +73,43 @@ fn plan(facts: &Facts) -> Planned<Outcome> {
     }
 }
 
+/// The first attempt adds the successor before it removes anything, so that access is not interrupted. Every
+/// later one removes first, so that an add which hangs or fails holds nothing up.
+fn begin_revocation(facts: &Facts) -> Planned<()> {
+    let resource = facts.resource();
+    let desired = |account: &Account| Desired::new("", &resource.declaration, Default::default(), account.clone());
+    if let Some(ledger) =
+        revocation::begin(resource, facts.secrets(), facts.ledger, facts.account.ok().map(desired).as_ref())
+    {
+        let is_marking = ledger.keys.iter().any(|record| record.revoke);
+        return Err(if is_marking { Step::Save(ledger) } else { Step::Note(ledger) }.into());
+    }
+    if facts.account.is_err() || resource.status.ledger.keys.iter().any(|record| record.revoke) {
+        revoke(facts)?;
+    }
+    Ok(())
+}
+
+/// Removes the keys that are marked for revocation.
+fn revoke(facts: &Facts) -> Planned<Outcome> {
+    match &facts.progress.revoked {
+        None if facts.ledger.keys.iter().any(|record| record.revoke) => {
+            Err(Step::Sync(Role::Revoked, Box::new(Intent::of(facts.resource(), Goal::Revoke))).into())
+        }
+        outcome => Ok(outcome.clone().unwrap_or_default()),
+    }
+}
+
 fn cause_of_new_key(facts: &Facts, account: &Account) -> Planned<Option<NewKeyCause>> {
     Ok(match facts.secrets().current() {
         None if facts.resource().status.public_key.is_some() => Some(NewKeyCause::SecretLost),
         None => Some(NewKeyCause::First),
+        Some(key) if revocation::condemns(facts.ledger, key) => Some(NewKeyCause::Revoked),
         Some(_) if facts.progress.is_due(facts.started) => Some(NewKeyCause::Due),
-        Some(_) => keep_current(facts, account)?.needs_new_pair.then_some(NewKeyCause::RemovedFromGitLab),
+        Some(_) => match keep_current(facts, account)? {
+            Outcome { is_stranded: true, .. } => Some(NewKeyCause::Stranded),
+            outcome => outcome.needs_new_pair.then_some(NewKeyCause::RemovedFromGitLab),
+        },
     })
 }
 
@@ -113,6 +150,7 @@ fn take_up_secrets(facts: &Facts) -> Planned<()> {
 fn drop_spent_staging(facts: &Facts) -> Planned<()> {
     let Some(staging) = &facts.secrets().staging else { return Ok(()) };
     let is_spent = match (facts.secrets().next(), &staging.key) {
+        (Some(next), _) if revocation::condemns(facts.ledger, next) => true,
         (Some(next), _) => next.state.is_due(facts.generation(), facts.started) && !is_only_working_key(facts, next),
         (None, Some(_)) => !target::is_changing_type(facts),
         (None, None) => true,
@@ -175,7 +213,9 @@ fn intent(facts: &Facts, account: &Account, key: &StoredKey, provenance: Provena
 
 /// Checks the current key in GitLab, retires earlier ones, and brings the Secret in line with the spec.
 fn keep_current(facts: &Facts, account: &Account) -> Planned<Outcome> {
-    let Some(current) = facts.secrets().current() else { return Ok(Outcome::default()) };
+    let Some(current) = facts.secrets().current().filter(|key| !revocation::condemns(facts.ledger, key)) else {
+        return revoke(facts);
+    };
     let Some(outcome) = facts.progress.current.clone() else {
         let mut overlaps = current.state.overlaps(facts.generation());
         // The planner of keys goes by the start of the reconcile, which is before a switch that had no overlap.
@@ -233,7 +273,7 @@ fn promote(facts: &Facts, account: &Account, next: &StoredKey) -> Planned<Outcom
 fn as_successor(facts: &Facts, next: &StoredKey) -> StoredKey {
     let mut next = next.clone();
     (next.state.rotation_request, next.state.repair) = (facts.resource().meta.requests.rotate.clone(), false);
-    if let Some(previous) = facts.secrets().current() {
+    if let Some(previous) = facts.secrets().current().filter(|key| !revocation::condemns(facts.ledger, key)) {
         let earlier = previous.state.retiring.iter().filter(|key| facts.is_on_record(&key.fingerprint)).cloned();
         let latest = Retiring { fingerprint: previous.fingerprint().into(), since: facts.now };
         next.state.retiring = earlier.chain([latest]).collect();

@@ -10,6 +10,7 @@ mod new_key;
 mod ownership;
 mod progress;
 mod render;
+pub mod revocation;
 mod secrets;
 mod staging;
 mod state;

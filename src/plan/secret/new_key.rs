@@ -28,7 +28,7 @@ pub fn true_cause(facts: &Facts, apparent: NewKeyCause) -> NewKeyCause {
         NewKeyCause::First if in_no_secret.any(|fingerprint| Some(fingerprint) != reported) => {
             NewKeyCause::StagedKeyLost
         }
-        NewKeyCause::Due | NewKeyCause::RemovedFromGitLab if in_no_secret.next().is_some() => {
+        NewKeyCause::Due | NewKeyCause::Revoked | NewKeyCause::RemovedFromGitLab if in_no_secret.next().is_some() => {
             NewKeyCause::SecretReverted
         }
         cause => cause,
@@ -47,6 +47,7 @@ pub fn stage(facts: &Facts, cause: NewKeyCause) -> Planned<()> {
         (KeyOrder::Made(new), None) => {
             let state = KeyState {
                 rotation_request: facts.resource().meta.requests.rotate.clone(),
+                revocation_request: facts.ledger.last_handled_revoke_at.clone(),
                 repair: cause.is_repair(),
                 ..KeyState::new(facts.generation(), new.expires_at)
             };
@@ -57,7 +58,7 @@ pub fn stage(facts: &Facts, cause: NewKeyCause) -> Planned<()> {
 
 fn check_repair_allowed(facts: &Facts, cause: NewKeyCause) -> Result<(), Problem> {
     let what_happened = match cause {
-        NewKeyCause::First | NewKeyCause::Due => None,
+        NewKeyCause::First | NewKeyCause::Due | NewKeyCause::Revoked | NewKeyCause::Stranded => None,
         NewKeyCause::SecretLost => Some("The Secret was lost".into()),
         NewKeyCause::RemovedFromGitLab => Some("The key was removed from GitLab".into()),
         NewKeyCause::StagedKeyLost => Some("The next key was lost before it came into use".into()),

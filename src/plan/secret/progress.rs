@@ -7,7 +7,7 @@ use kube::ResourceExt;
 use super::render::{STAGING_LAYOUT, keeps_our_parts, mangled};
 use super::state::KeySecret;
 use super::step::{Purpose, Role};
-use super::{SecretWrite, Secrets};
+use super::{SecretWrite, Secrets, revocation};
 use crate::api::declaration::Generation;
 use crate::api::view::KeyResource;
 use crate::api::{Event, Problem, RecordState};
@@ -34,6 +34,7 @@ pub struct SecretProgress<'a> {
     /// How syncing each key with GitLab has ended.
     pub(super) current: Option<Outcome>,
     pub(super) next: Option<Outcome>,
+    pub(super) revoked: Option<Outcome>,
     pub(super) staging: StagingWrites,
     pub(super) target: TargetWrites,
     /// The names of the Secrets that we have tried to mark with their namespace.
@@ -58,8 +59,8 @@ pub(super) struct TargetWrites {
 
 impl<'a> SecretProgress<'a> {
     pub fn new(resource: &'a KeyResource, generation: &'a Generation, secrets: Secrets) -> Self {
-        let (order, is_on_account, current, next, staging, target, marked) = Default::default();
-        Self { resource, generation, secrets, order, is_on_account, current, next, staging, target, marked }
+        let (order, is_on_account, current, next, revoked, staging, target, marked) = Default::default();
+        Self { resource, generation, secrets, order, is_on_account, current, next, revoked, staging, target, marked }
     }
 
     pub fn secrets(&self) -> &Secrets {
@@ -70,6 +71,7 @@ impl<'a> SecretProgress<'a> {
         match role {
             Role::Current => self.current = Some(outcome),
             Role::Next => self.next = Some(outcome),
+            Role::Revoked => self.revoked = Some(outcome),
         }
     }
 
@@ -174,8 +176,7 @@ impl<'a> SecretProgress<'a> {
             .is_some_and(|key| key.state.is_due(self.generation, now) || key.state.has_unanswered(request))
     }
 
-    /// `started` is when the reconcile began.
-    pub fn describe(&self, findings: &mut Findings, started: Timestamp) {
+    pub fn describe(&self, findings: &mut Findings, progress: &Progress) {
         if self.secrets.is_unproven && self.is_on_account != Some(true) {
             return;
         }
@@ -187,6 +188,7 @@ impl<'a> SecretProgress<'a> {
         });
         findings.key = current.or(self.secrets.next()).map(|key| key.pair.public.clone());
         findings.is_secret_missing = self.secrets.in_target().is_none();
-        findings.is_rotation_due = self.is_due(started);
+        findings.is_rotation_due = self.is_due(progress.started);
+        findings.is_revoked = current.is_some_and(|key| revocation::condemns(&progress.ledger, key));
     }
 }

@@ -37,6 +37,9 @@ pub struct KeyState {
     /// The request for rotation that this key answers.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rotation_request: Option<String>,
+    /// The last request for revocation before this key was made.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub revocation_request: Option<String>,
     /// Earlier keys that may still be in GitLab.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub retiring: Vec<Retiring>,

@@ -15,6 +15,8 @@ pub enum Step {
     Read(Query),
     /// Go on with this ledger. It would do no harm to lose it in a crash.
     Note(Ledger),
+    /// Store this ledger before anything else.
+    Save(Ledger),
     /// Run the planner of keys to its end for one of the generated keys.
     Sync(Role, Box<Intent>),
     Done(Outcome),
@@ -26,6 +28,8 @@ pub enum Role {
     Current,
     /// The key in the staging Secret.
     Next,
+    /// The keys that are marked for revocation.
+    Revoked,
 }
 
 #[derive(Clone, Debug)]
@@ -78,6 +82,9 @@ pub enum NewKeyCause {
     First,
     /// By time, by an edit of the spec, or by request.
     Due,
+    Revoked,
+    /// The spec means another account now, and the key cannot be taken off the old one.
+    Stranded,
     SecretLost,
     RemovedFromGitLab,
     /// A later key has been added to GitLab, and is in no Secret any more.
@@ -89,7 +96,7 @@ pub enum NewKeyCause {
 impl NewKeyCause {
     /// Whether something outside made the new key necessary, so that it counts towards the limit on repairs.
     pub(super) fn is_repair(self) -> bool {
-        !matches!(self, Self::First | Self::Due)
+        !matches!(self, Self::First | Self::Due | Self::Revoked | Self::Stranded)
     }
 }
 

@@ -17,7 +17,7 @@ use crate::api::names::{
 };
 use crate::api::time::after;
 use crate::api::view::KeyResource;
-use crate::api::{Problem, Reason, SecretTemplate};
+use crate::api::{Problem, Reason, RecordState, SecretTemplate};
 use crate::keys::{KeyPair, Kind, NewKey, Recipe};
 use crate::plan::fixtures::{NOW, ago, desired, resource};
 use crate::plan::key::{Outcome, Progress};
@@ -183,6 +183,14 @@ impl Case {
                     steps.push(format!("record {}", ledger.keys.len()));
                     progress.ledger = ledger;
                 }
+                Step::Save(ledger) => {
+                    steps.push(format!("mark {}", ledger.keys.iter().filter(|record| record.revoke).count()));
+                    progress.ledger = ledger;
+                }
+                Step::Sync(Role::Revoked, _) => {
+                    steps.push("revoke".into());
+                    secrets.after_sync(Role::Revoked, Outcome::default());
+                }
                 Step::Sync(Role::Next, _) => {
                     steps.push("add next".into());
                     secrets.after_sync(Role::Next, self.next.clone());
@@ -335,6 +343,32 @@ fn policies() {
         ("unless the value is demanded too", |c| labelled(c).policy = |s| s.labels().get("team").is_none_or(|team| team != "a"),
             "Stage(First) refused, Stage(First), with team=a, add next, Publish, DropStaging, check"),
         ("no label helps", |c| labelled(c).policy = |_| true, "Stage(First) refused, KubernetesError"),
+    ]);
+}
+
+#[test]
+#[rustfmt::skip]
+fn revoking() {
+    fn requested(case: &mut Case) -> &mut Case {
+        case.resource.meta.requests.revoke = Some("now".into());
+        case
+    }
+    check(&[
+        ("the successor comes first, and there is no overlap", |c| _ = requested(c), "mark 1, Stage(Revoked), add next, Publish, DropStaging, check"),
+        ("but the removal does not wait for it", |c| requested(c).next = failure(Reason::GitLabUnavailable), "mark 1, Stage(Revoked), add next, revoke, GitLabUnavailable"),
+        ("nor for an RSA key", |c| requested(c).is_key_slow = true, "mark 1, revoke, Progressing"),
+        ("nor for the account", |c| requested(c).is_gitlab_down = true, "mark 1, revoke, GitLabUnavailable"),
+        ("after a crash it comes first", |c| {
+            let ledger = &mut requested(c).resource.status.ledger;
+            (ledger.last_handled_revoke_at, ledger.keys[0].revoke, ledger.keys[0].state) = (Some("now".into()), true, RecordState::Removing);
+        }, "revoke, Stage(Revoked), add next, Publish, DropStaging, check"),
+        ("a staged key is not trusted either", |c| requested(c).staged(NEW, 0).is_key_slow = true, "mark 2, DropStaging, revoke, Progressing"),
+        ("a restore does not revoke again", |c| {
+            let mut key = c.key(OLD, 1);
+            key.state.revocation_request = Some("now".into());
+            requested(c).is_new().holds_key(&key);
+        }, "record 0, check"),
+        ("nor is a first key revoked", |c| _ = requested(c).is_new(), "record 0, Stage(First), add next, Publish, DropStaging, check"),
     ]);
 }
 

@@ -36,6 +36,9 @@ pub fn describe(resource: &KeyResource, progress: &Progress, findings: &Findings
     let account = record.as_ref().map(|record| &record.account).or(findings.account.as_ref());
     status.user_id = account.and_then(|account| account.user_id);
     status.username = account.and_then(|account| account.username.clone());
+    if let Some(desired) = &findings.account {
+        status.user_state = findings.user_state.clone().filter(|_| account.is_some_and(|account| account.is(desired)));
+    }
     status.fingerprint = record.as_ref().map(|r| &r.fingerprint).or(key.map(|key| &key.fingerprint)).cloned();
     (status.key_id, status.created_at) =
         record.map(|record| (record.key_id, record.created_at.map(whole_seconds))).unwrap_or_default();

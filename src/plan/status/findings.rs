@@ -12,12 +12,16 @@ pub struct Findings {
     pub key: Option<PublicKey>,
     /// The account that the spec means.
     pub account: Option<Account>,
+    /// Its state in GitLab, unless the token may not read that.
+    pub user_state: Option<String>,
     /// Absent while it is unknown, and then the values in status stay.
     pub generated: Option<Generated>,
     /// The Secret that the spec generates into is known to be absent, or to hold no key.
     pub is_secret_missing: bool,
     /// The key in that Secret should have been rotated by now.
     pub is_rotation_due: bool,
+    /// Someone has asked for the key in that Secret to be revoked, and it has no successor yet.
+    pub is_revoked: bool,
     pub outcome: Outcome,
 }
 

@@ -59,6 +59,7 @@ pub fn report(facts: &Facts) -> Report {
         |problem: &&Problem| problem.reason != Reason::Progressing && is_news(&resource.status.conditions, problem);
     events.extend(reported.filter(is_worth_telling).map(Event::from));
     events.extend(adoption(facts, &status));
+    events.extend(warn_of_user_state(&resource.status, &status));
     events.extend(warn_of_expiry(&mut status, reported, now));
     Report { status, problem, events }
 }
@@ -72,6 +73,7 @@ fn with_consequence(facts: &Facts, problem: Problem) -> Problem {
         (_, Some(spec)) if findings.is_secret_missing && resource.status.public_key.is_some() => {
             format!("The Secret {} is missing or holds no key.", spec.secret_name)
         }
+        _ if findings.is_revoked => "The key in the Secret is to be revoked, and has no successor yet.".into(),
         _ if findings.is_rotation_due => "The key's rotation is overdue.".into(),
         _ => return problem,
     };
@@ -130,6 +132,7 @@ fn says_nothing_new(facts: &Facts, problem: &Problem) -> bool {
             && !progress.observed.is_gone(record)
     };
     !findings.is_secret_missing
+        && !findings.is_revoked
         && progress.ledger.keys.iter().any(is_intact)
         && resource.status.expires_at.is_none_or(|expiry| expiry > progress.started)
 }
@@ -139,6 +142,15 @@ fn adoption(facts: &Facts, status: &KeyStatus) -> Option<Event> {
     (!facts.progress.has_written_to_gitlab && facts.resource.status.key_id != status.key_id).then(|| {
         let note = format!("Found {} on {}, and manage it from now on.", key.key.fingerprint, account.describe());
         Event::normal("KeyAdopted", note)
+    })
+}
+
+/// GitLab lets an administrator add keys to such an account, and lists them, but they do not work.
+fn warn_of_user_state(old: &KeyStatus, new: &KeyStatus) -> Option<Event> {
+    let state = new.user_state.as_ref().filter(|state| *state != "active")?;
+    ((&old.user_state, old.user_id) != (&new.user_state, new.user_id)).then(|| {
+        let name = new.username.as_deref().unwrap_or_default();
+        Event::warning("UserNotActive", format!("The account {name} is {state} in GitLab, so its keys do not work."))
     })
 }
 

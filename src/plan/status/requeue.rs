@@ -37,7 +37,10 @@ pub enum Priority {
 impl Priority {
     pub fn of(resource: &KeyResource) -> Self {
         let is_at_rest = resource.is_ready() && resource.meta.deleted.is_none() && !resource.asks_for_check();
-        if is_at_rest { Self::DriftCheck } else { Self::Change }
+        let ledger = &resource.status.ledger;
+        let is_revoking =
+            resource.revocation_request(ledger).is_some() || ledger.keys.iter().any(|record| record.revoke);
+        if is_at_rest && !is_revoking { Self::DriftCheck } else { Self::Change }
     }
 }
 

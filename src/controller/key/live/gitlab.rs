@@ -22,6 +22,7 @@ pub struct LiveGitLab<'a> {
     listed_at: Option<Instant>,
     /// The id that the last write removed, if it did.
     just_removed: Option<i64>,
+    user_state: Option<String>,
     writing: Option<Writing<'a>>,
 }
 
@@ -34,7 +35,16 @@ struct AccountKeys {
 
 impl<'a> LiveGitLab<'a> {
     pub fn new(resolver: Resolver<'a>, key_lists: &'a KeyLists, drain: &'a Drain) -> Self {
-        Self { resolver, key_lists, drain, accounts: Vec::new(), listed_at: None, just_removed: None, writing: None }
+        Self {
+            resolver,
+            key_lists,
+            drain,
+            accounts: Vec::new(),
+            listed_at: None,
+            just_removed: None,
+            user_state: None,
+            writing: None,
+        }
     }
 
     pub fn list_age(&self) -> Duration {
@@ -93,9 +103,14 @@ impl<'a> LiveGitLab<'a> {
 
 impl GitLabAccess for LiveGitLab<'_> {
     async fn desired_account(&mut self) -> Result<Account, Problem> {
-        self.resolver
-            .account(if self.resolver.resource.is_ready() { Freshness::Routine } else { Freshness::Recent })
-            .await
+        let freshness = if self.resolver.resource.is_ready() { Freshness::Routine } else { Freshness::Recent };
+        let resolved = self.resolver.account(freshness).await?;
+        self.user_state = resolved.state;
+        Ok(resolved.account)
+    }
+
+    fn user_state(&self) -> Option<String> {
+        self.user_state.clone()
     }
 
     async fn connection_account(&mut self) -> Option<Account> {

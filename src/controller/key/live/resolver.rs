@@ -19,6 +19,11 @@ pub struct Resolver<'a> {
     pub priority: Priority,
 }
 
+pub struct Resolved {
+    pub account: Account,
+    pub state: Option<String>,
+}
+
 impl Resolver<'_> {
     pub fn not_before(&self, freshness: Freshness) -> Option<Instant> {
         self.timing.not_before(freshness, self.resource)
@@ -30,7 +35,7 @@ impl Resolver<'_> {
     }
 
     /// The account, once it is clear that this namespace and this token may write to it.
-    pub async fn account(&self, freshness: Freshness) -> Result<Account, Problem> {
+    pub async fn account(&self, freshness: Freshness) -> Result<Resolved, Problem> {
         let declaration = &self.resource.declaration;
         let (reference, selector) = (&declaration.connection, &declaration.user);
         let connection = self.sessions.find(&self.resource.id.name, reference)?;
@@ -81,13 +86,13 @@ impl Resolver<'_> {
         }
         let account = open.account(reference, user.as_ref());
         open.check_may_write(&account).await?;
-        Ok(account)
+        Ok(Resolved { account, state: user.and_then(|user| user.state) })
     }
 
     /// A key is given to an account as it is now, not as it was when a reconcile that expected no work looked it up.
     pub async fn check_may_add(&self, add: &Add) -> Result<(), Problem> {
         let account = &add.account;
-        if self.resource.is_ready() && !self.account(Freshness::Recent).await?.is(account) {
+        if self.resource.is_ready() && !self.account(Freshness::Recent).await?.account.is(account) {
             return Err(Problem::new(Reason::UserChanged, "The spec has just come to mean another user. Set userID."));
         }
         // Putting a key back is an add too, and may be to another account than the spec's.

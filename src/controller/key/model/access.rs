@@ -14,7 +14,7 @@ use crate::api::declaration::{Generation, Source, UserSelector};
 use crate::api::names::KEY_FINALIZER;
 use crate::api::time::after;
 use crate::api::view::{KeyResource, Meta, Name, Presence};
-use crate::api::{Account, Failure, KeyStatus, Problem, Reason};
+use crate::api::{Account, Failure, KeyRecord, KeyStatus, Problem, Reason, RecordState};
 use crate::cluster::Abort;
 use crate::controller::key::access::{ClusterAccess, GitLabAccess, Writer};
 use crate::gitlab::Error;
@@ -167,6 +167,10 @@ impl GitLabAccess for Access<'_> {
         account.map_err(|failure| gitlab_error(failure).problem("look up the user"))
     }
 
+    fn user_state(&self) -> Option<String> {
+        None
+    }
+
     async fn connection_account(&mut self) -> Option<Account> {
         None
     }
@@ -210,6 +214,11 @@ impl Writer for Access<'_> {
             _ if world.gitlab.contains_key(&add.fingerprint) => Err(Failure::Taken),
             title => {
                 world.adds += 1;
+                // A record that is being removed no longer says which spec its key once matched.
+                let was_given_up =
+                    |record: &KeyRecord| record.fingerprint == add.fingerprint && record.state == RecordState::Removing;
+                let is_taken_back = add.replaces.is_some() && self.resource.status.ledger.keys.iter().any(was_given_up);
+                world.unknowable_changes += usize::from(is_taken_back);
                 let fields = RegisteredKey {
                     title: title.map(Into::into),
                     expires_at: add.draft.expires_at,

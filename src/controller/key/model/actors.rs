@@ -1,5 +1,6 @@
 //! What people and other programs do.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use jiff::Timestamp;
@@ -10,7 +11,7 @@ use secrecy::ExposeSecret;
 use serde_json::json;
 
 use super::history::{Event, SHARED_SECRET, Spec};
-use super::world::{BYSTANDER, Held, NAMESPACE, World, is_copy};
+use super::world::{BYSTANDER, Held, NAMESPACE, PAIRS, World, is_copy};
 use crate::api::KeyStatus;
 use crate::api::declaration::Declaration;
 use crate::api::names::{GENERATED_FOR_ANNOTATION, KEY_FINALIZER, KEY_STATE_ANNOTATION};
@@ -35,6 +36,13 @@ pub fn happen(world: &mut World, event: Event) {
             world.resources[index]
                 .iter_mut()
                 .for_each(|resource| resource.meta.requests.rotate = Some(number.to_string()));
+        }
+        Event::RequestRevocation(index) => {
+            world.resources[index]
+                .iter_mut()
+                .for_each(|resource| resource.meta.requests.revoke = Some(number.to_string()));
+            let condemned = PAIRS[..world.pairs_made].iter().map(|pair| pair.public.fingerprint.clone());
+            world.given_up.extend(condemned);
         }
         Event::RemoveOutside(n) => {
             if let Some(fingerprint) = pick_key(world, n) {
@@ -94,7 +102,9 @@ fn edit(world: &mut World, index: usize, spec: Spec) {
 }
 
 fn pick_key(world: &mut World, n: usize) -> Option<String> {
-    let fingerprint = world.gitlab.keys().filter(|key| *key != BYSTANDER).nth(n)?.clone();
+    // In the order of their ids, since the fingerprints of generated keys differ from run to run.
+    let by_id: BTreeMap<i64, &String> = world.gitlab.iter().map(|(key, held)| (held.key.id, key)).collect();
+    let fingerprint = by_id.into_values().filter(|key| *key != BYSTANDER).nth(n)?.clone();
     let mut records = world.resources.iter().flatten().flat_map(|resource| resource.records());
     let is_confirmed = records.any(|record| record.fingerprint == fingerprint && record.spec_digest.is_some());
     world.unknowable_changes += usize::from(!is_confirmed);

@@ -57,6 +57,7 @@ pub enum Event {
     Edit(usize, Spec),
     Delete(usize),
     RequestRotation(usize),
+    RequestRevocation(usize),
     Reconcile(usize, Faults),
     /// These two count through the keys in GitLab.
     RemoveOutside(usize),
@@ -137,6 +138,7 @@ pub fn histories(resources: usize, sources: Sources) -> impl Strategy<Value = Ve
         8 => (0..resources, specs).prop_map(|(index, spec)| Event::Edit(index, spec)),
         2 => (0..resources).prop_map(Event::Delete),
         2 => (0..resources).prop_map(Event::RequestRotation),
+        1 => (0..resources).prop_map(Event::RequestRevocation),
         20 => (0..resources, faults()).prop_map(|(index, faults)| Event::Reconcile(index, faults)),
         10 => interference(resources),
         1 => (0..resources).prop_map(Event::CopySecret),

@@ -5,6 +5,7 @@ use proptest::test_runner::RngSeed;
 
 use super::history::{Event, REFUSED_TITLE, Sources, faults, histories, interference, specs};
 use super::play::Model;
+use super::world::BYSTANDER;
 use crate::api::Reason;
 use crate::api::declaration::{Source, UserSelector};
 
@@ -100,6 +101,26 @@ proptest! {
         }
         let adds = model.0.borrow().adds - before;
         prop_assert!(adds <= 3 + model.0.borrow().unknowable_changes, "{adds} adds");
+    }
+
+    #[test]
+    fn a_revocation_removes_every_earlier_key_even_if_no_new_one_is_accepted(
+        history in histories(1, Sources::Generated),
+        working in specs(Sources::Generated, &["a"]),
+        last in specs(Sources::Generated, &["a", REFUSED_TITLE]),
+        reconciles in prop::collection::vec(faults(), 0..4),
+    ) {
+        let model = Model::new();
+        model.play(history.into_iter().chain([Event::Delete(0)]));
+        model.settle();
+        model.play([Event::Edit(0, working)]);
+        model.settle();
+        model.play([Event::RequestRotation(0), Event::Reconcile(0, reconciles.first().cloned().unwrap_or_default())]);
+        let earlier: Vec<String> = model.0.borrow().gitlab.keys().cloned().collect();
+        model.play([Event::Edit(0, last), Event::RequestRevocation(0)]);
+        model.play(reconciles.into_iter().chain([Vec::new()]).map(|faults| Event::Reconcile(0, faults)));
+        let left: Vec<&String> = earlier.iter().filter(|key| model.0.borrow().gitlab.contains_key(*key)).collect();
+        prop_assert_eq!(left, [BYSTANDER]);
     }
 
     #[test]

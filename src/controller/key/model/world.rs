@@ -46,7 +46,7 @@ pub struct World {
     /// The resource has lost its finalizer, and the operator has not had an undisturbed reconcile since.
     pub is_unprotected: [bool; 2],
     pub adds: usize,
-    /// Changes to a key whose add was not yet known to have worked. Nobody can tell those from a failed add.
+    /// Changes to a key that is not on record as having matched the spec. Nobody can tell those from a failed add.
     pub unknowable_changes: usize,
     pub faults: Faults,
     pub has_crashed: bool,

@@ -47,6 +47,8 @@ fn after(kind: Kind, reply: impl FnOnce(&AddAttempt, &mut Progress)) -> String {
         account: wanted.account.clone(),
         fingerprint: "A".into(),
         draft: Draft::default(),
+        repair: None,
+        warnings: Vec::new(),
         write: if kind == Kind::Restore { Write::Restore } else { Write::Add },
     };
     let intent = Goal::Place(Box::new(wanted)).into();
