@@ -12,10 +12,35 @@ pub enum KeyError {
     )]
     Private,
     #[error(
-        "this private key is damaged or not in OpenSSH format; convert it with `ssh-keygen -p -f FILE`, \
+        "this private key is damaged, or in a form that cannot be read; copy the whole file again, \
          or give the public key that `ssh-keygen -y -f FILE` prints"
     )]
     PrivateFormat,
+    #[error(
+        "this private key is encrypted, its public half included; give the public key that \
+         `openssl pkey -pubout -in FILE` prints"
+    )]
+    Encrypted,
+    #[error("this is a variable or a template, not a key; have it filled in before the manifest is applied")]
+    Placeholder,
+    #[error(
+        "OpenSSH cannot use this key, since {0}; copy the .pub file again, or make a key with `ssh-keygen -t ed25519`"
+    )]
+    Unusable(&'static str),
+    #[error("the armor's checksum is wrong, so the key has changed since it was exported; export it again")]
+    Checksum,
+    #[error(
+        "a subkey or user id has no valid self-signature, so the key may be damaged; \
+         export it again with `gpg --armor --export ADDRESS`"
+    )]
+    DeadPart,
+    #[error("this is a version 3 key, which GnuPG and GitLab no longer read; make a new one")]
+    Version3,
+    #[error(
+        "this is a version 5 key, which this operator cannot read and GitLab may not; make a version 4 key \
+         with `gpg --quick-generate-key ADDRESS ed25519`"
+    )]
+    Version5,
     #[error(
         "this is an SSH certificate, which GitLab cannot hold; give the key it was made from (the .pub without -cert)"
     )]
@@ -24,6 +49,8 @@ pub enum KeyError {
         "the key is preceded by authorized_keys options or a host name, which GitLab refuses; begin with the algorithm"
     )]
     Options,
+    #[error("something is joined to the start of the key, such as a quote; begin with the algorithm")]
+    Prefix,
     #[error("the value holds several keys; use one resource for each")]
     Several,
     #[error("this is a GPG key; declare it in a UserGPGKey")]
@@ -66,6 +93,8 @@ impl KeyError {
                 || text.get(1..3) == Some(":\\"));
         if text.is_empty() {
             Self::Empty
+        } else if ["${", "$(", "{{"].iter().any(|mark| text.contains(mark)) || (text.starts_with('$') && !is_path) {
+            Self::Placeholder
         } else if is_hex || text.contains("SHA256:") || text.contains("MD5:") {
             Self::Fingerprint
         } else if is_path {

@@ -1,11 +1,9 @@
 //! Reads, fingerprints and generates SSH and OpenPGP keys.
 
-mod armor;
 mod error;
 mod generate;
 mod kind;
 mod openpgp;
-mod packets;
 mod private;
 mod public;
 mod read;

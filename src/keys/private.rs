@@ -4,7 +4,9 @@
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Origin {
     Inline,
+    /// In a Secret.
     Stored,
+    ConfigMap,
 }
 
 /// One of these is in a private key of any format. The API server's rule is made from this list too.

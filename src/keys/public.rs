@@ -2,6 +2,8 @@
 
 use jiff::Timestamp;
 
+use super::KeyError;
+
 /// A public key, in the form to send to GitLab.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct PublicKey {
@@ -11,6 +13,14 @@ pub struct PublicKey {
     pub certificate: Option<Box<Certificate>>,
     /// Why an instance may refuse the key.
     pub weakness: Option<String>,
+    /// What its owner should know, though the key can be used.
+    pub cautions: Vec<String>,
+}
+
+/// A key that may be unfit to add. One that GitLab already lists must be recognised all the same.
+pub(super) struct Reading {
+    pub key: PublicKey,
+    pub flaw: Option<KeyError>,
 }
 
 /// The parts of an OpenPGP key that can change while its fingerprint stays.

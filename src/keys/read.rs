@@ -1,25 +1,67 @@
 //! Picks the reader for a value.
 
-use super::{KeyError, Kind, Origin, PublicKey, armor, is_private, openpgp, ssh, text};
+use std::panic::catch_unwind;
+
+use base64::{Engine, engine::general_purpose::STANDARD};
+
+use super::openpgp::armor::{self, Checksum};
+use super::public::Reading;
+use super::{KeyError, Kind, Origin, PublicKey, is_private, openpgp, ssh, text};
+
+/// How many layers of base64 and escaping are taken off.
+const MAX_WRAPPINGS: usize = 3;
 
 /// Reads a key in any form that people bring it in. No error quotes the input.
 pub fn read_public_key(kind: Kind, bytes: &[u8], origin: Origin) -> Result<PublicKey, KeyError> {
-    let key = parse(kind, bytes, origin)?;
-    match &key.certificate {
-        Some(certificate) if certificate.revoked => Err(KeyError::Revoked),
+    let Reading { mut key, flaw } = parse(kind, bytes, origin)?;
+    if origin == Origin::ConfigMap && matches!(parse(kind, bytes, Origin::Inline), Err(KeyError::Private)) {
+        key.cautions.push(
+            "the ConfigMap holds the private key, and ConfigMaps are not kept secret, so make a new key and \
+             put only its public half there"
+                .into(),
+        );
+    }
+    match (flaw, &key.certificate) {
+        (_, Some(certificate)) if certificate.revoked => Err(KeyError::Revoked),
+        (Some(flaw), _) => Err(flaw),
         // Armor adds a third, and we must be able to read the key back from GitLab.
         _ if key.text.len() > kind.size_limit() => Err(KeyError::TooLarge { kib: kind.size_limit() / 1024 }),
         _ => Ok(key),
     }
 }
 
-pub(super) fn parse(kind: Kind, bytes: &[u8], origin: Origin) -> Result<PublicKey, KeyError> {
+pub(super) fn parse(kind: Kind, bytes: &[u8], origin: Origin) -> Result<Reading, KeyError> {
     if bytes.len() > kind.size_limit() {
         return Err(KeyError::TooLarge { kib: kind.size_limit() / 1024 });
     }
+    // Any user of an instance can put bytes in front of these parsers, so their bugs must not stop the process.
+    catch_unwind(|| parse_wrapped(kind, bytes, origin, MAX_WRAPPINGS)).unwrap_or(Err(match kind {
+        Kind::Ssh => KeyError::NotSsh,
+        Kind::Gpg => KeyError::NotGpg,
+    }))
+}
+
+/// Templates and Secrets often leave a value in base64, or with its line ends written out as `\n`.
+fn parse_wrapped(kind: Kind, bytes: &[u8], origin: Origin, wrappings: usize) -> Result<Reading, KeyError> {
+    let error = match parse_plain(kind, bytes, origin) {
+        Err(error @ (KeyError::NotSsh | KeyError::NotGpg | KeyError::PrivateFormat)) if wrappings > 0 => error,
+        result => return result,
+    };
+    let text = text::decode_lossy(bytes);
+    let inner = match text.contains("\\n") {
+        true => Some(text.replace("\\r", "").replace("\\n", "\n").trim().trim_matches('"').into()),
+        false => STANDARD.decode(text.split_whitespace().collect::<String>()).ok(),
+    };
+    match inner.map(|inner: Vec<u8>| parse_wrapped(kind, &inner, origin, wrappings - 1)) {
+        None | Some(Err(KeyError::NotSsh | KeyError::NotGpg | KeyError::Path | KeyError::Placeholder)) => Err(error),
+        Some(result) => result,
+    }
+}
+
+fn parse_plain(kind: Kind, bytes: &[u8], origin: Origin) -> Result<Reading, KeyError> {
     if armor::is_binary_key(bytes) {
         return match kind {
-            Kind::Gpg => openpgp::read(bytes, origin),
+            Kind::Gpg => openpgp::read(bytes, Checksum::Absent, origin),
             Kind::Ssh => Err(KeyError::GpgForSsh),
         };
     }
@@ -31,6 +73,6 @@ pub(super) fn parse(kind: Kind, bytes: &[u8], origin: Origin) -> Result<PublicKe
         Kind::Ssh if text.contains("-----BEGIN PGP") => Err(KeyError::GpgForSsh),
         Kind::Ssh => ssh::read(&text),
         Kind::Gpg if !text.contains("-----BEGIN PGP") && ssh::read(&text).is_ok() => Err(KeyError::SshForGpg),
-        Kind::Gpg => openpgp::read(&armor::unwrap(&text)?, origin),
+        Kind::Gpg => openpgp::read_armored(&text, origin),
     }
 }

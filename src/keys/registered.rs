@@ -2,7 +2,8 @@
 
 use jiff::Timestamp;
 
-use super::{KeyError, Kind, Origin, PublicKey, armor, packets, read};
+use super::openpgp::{armor, packets};
+use super::{KeyError, Kind, Origin, PublicKey, read};
 
 /// A key to add. Only SSH keys have the optional parts.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -35,16 +36,14 @@ impl RegisteredKey {
             Kind::Ssh => text.split_whitespace().take(2).collect::<Vec<_>>().join(" "),
             Kind::Gpg => text.to_owned(),
         };
-        match read::parse(kind, text.as_bytes(), Origin::Inline) {
+        let reading = match read::parse(kind, text.as_bytes(), Origin::Inline) {
             // GitLab accepts a block of several keys, and files it under the first.
-            Err(KeyError::Several) if kind == Kind::Gpg => {
-                let bytes = armor::unwrap(&text).unwrap_or_default();
-                packets::first_key(&bytes)
-                    .and_then(|first| read::parse(kind, first, Origin::Inline).ok())
-                    .unwrap_or_default()
-            }
-            result => result.unwrap_or_default(),
-        }
+            Err(KeyError::Several) if kind == Kind::Gpg => armor::unwrap(&text)
+                .ok()
+                .and_then(|(bytes, _)| read::parse(kind, packets::first_key(&bytes)?, Origin::Inline).ok()),
+            result => result.ok(),
+        };
+        reading.map(|reading| reading.key).unwrap_or_default()
     }
 
     pub fn is_readable(&self) -> bool {

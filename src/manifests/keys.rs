@@ -73,7 +73,7 @@ impl Checker<'_> {
         let (bytes, origin) = match manifest.declaration.source.clone() {
             Source::Inline(text) => (Some(text.into_bytes()), Origin::Inline),
             Source::Secret(entry) => (self.follow(manifest, "Secret", &entry), Origin::Stored),
-            Source::ConfigMap(entry) => (self.follow(manifest, "ConfigMap", &entry), Origin::Stored),
+            Source::ConfigMap(entry) => (self.follow(manifest, "ConfigMap", &entry), Origin::ConfigMap),
             Source::Generate(_) => return,
             // The spec has other faults, which must not hide a leaked or broken key.
             Source::Invalid => {
@@ -96,8 +96,8 @@ impl Checker<'_> {
                         &format!("{weakness}; GitLab may refuse it, so prefer Ed25519"),
                     );
                 }
-                if let Some(note) = key.note_on_expired_signers(Timestamp::now()) {
-                    self.remark(Severity::Warning, manifest, path, &note);
+                for note in key.cautions.iter().chain(&key.note_on_expired_signers(Timestamp::now())) {
+                    self.remark(Severity::Warning, manifest, path, note);
                 }
                 if origin == Origin::Inline && bytes.len() > MAX_FOR_CLIENT_SIDE_APPLY {
                     self.remark(

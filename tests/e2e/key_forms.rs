@@ -70,3 +70,22 @@ fn the_old_key_is_not_removed_on_the_word_of_an_old_list() {
     wait_until("the new key alone", || bed.fingerprints() == [&*new.fingerprint]);
     assert_eq!(bed.writes(), ["POST 201", "POST 201", "DELETE 204"]);
 }
+
+#[test]
+fn a_private_key_in_a_config_map_is_warned_of_once() {
+    let ((bed, operator), key) = (Bed::running(), TestKey::ssh());
+    let config_map = json!({"apiVersion": "v1", "kind": "ConfigMap", "metadata": {"name": "source"}, "data": {"value": key.private}});
+    bed.cluster.apply(&bed.path("ConfigMap", "source"), &config_map);
+    let source = json!({"keyFrom": {"configMapKeyRef": {"name": "source", "key": "value"}}});
+    assert_says(
+        message(&bed.place("key", &key, merged(json!({"key": null}), source.clone()))),
+        "holds the private key",
+    );
+    bed.wait_for_event("KeyWarning");
+    bed.assert_at_rest(&operator, 2);
+    assert_eq!(bed.count_events("KeyWarning"), 1);
+
+    let ran = run(program().args(["validate", "-"]), documents(&[config_map, manifest(SSH, "key", source)]));
+    assert_says(&ran.stderr, "warning: <stdin>:4: UserSSHKey key: spec.keyFrom: the ConfigMap holds the private key");
+    assert_eq!(ran.code, Some(0));
+}

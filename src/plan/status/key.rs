@@ -35,11 +35,15 @@ pub fn report(facts: &Facts) -> Report {
         || Problem::new(Reason::Progressing, "Waiting to be sure that no key is left behind or still wanted.");
     let problem = findings.outcome.problem.clone().or_else(|| findings.outcome.placed.is_none().then(waiting));
     let problem = problem.map(|problem| with_consequence(facts, problem));
+    let cautions = findings.key.iter().flat_map(|key| &key.cautions);
+    let cautions: Vec<String> = cautions.map(|caution| format!("Note that {caution}.")).collect();
+    let with_cautions = |message: String| [&[message], &cautions[..]].concat().join(" ");
+    let problem = problem.map(|problem| Problem { message: with_cautions(problem.message), ..problem });
 
     let verdict_stands = problem.as_ref().is_some_and(|problem| says_nothing_new(facts, problem));
     if !verdict_stands {
-        let success =
-            format!("The key is on {}.", findings.account.as_ref().map(Account::describe).unwrap_or_default());
+        let account = findings.account.as_ref().map(Account::describe).unwrap_or_default();
+        let success = with_cautions(format!("The key is on {account}."));
         set_verdict(&mut status, resource, problem.as_ref().map_or(Ok(&success), Err), now);
     }
     // The key works, so it stays Ready, but silence would last until it expires.
@@ -58,10 +62,16 @@ pub fn report(facts: &Facts) -> Report {
     let is_worth_telling =
         |problem: &&Problem| problem.reason != Reason::Progressing && is_news(&resource.status.conditions, problem);
     events.extend(reported.filter(is_worth_telling).map(Event::from));
+    let is_new = |caution: &&String| mentions(&status, caution) && !mentions(&resource.status, caution);
+    events.extend(cautions.iter().filter(is_new).map(|caution| Event::warning("KeyWarning", caution.clone())));
     events.extend(adoption(facts, &status));
     events.extend(warn_of_user_state(&resource.status, &status));
     events.extend(warn_of_expiry(&mut status, reported, now));
     Report { status, problem, events }
+}
+
+fn mentions(status: &KeyStatus, words: &str) -> bool {
+    status.conditions.iter().any(|condition| condition.message.contains(words))
 }
 
 /// Says first what the problem means for a generated key's consumers.

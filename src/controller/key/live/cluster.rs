@@ -48,7 +48,7 @@ impl LiveCluster<'_> {
             }
             Source::ConfigMap(entry) => {
                 let bytes = self.cluster.config_map_entry(&id.name.beside(&entry.name), &entry.key).await?;
-                (format!("The entry {} of the ConfigMap {}", entry.key, entry.name), bytes, Origin::Stored)
+                (format!("The entry {} of the ConfigMap {}", entry.key, entry.name), bytes, Origin::ConfigMap)
             }
             Source::Generate(_) | Source::Invalid => {
                 return Err(Problem::new(Reason::InvalidSpec, "The spec declares no key."));

@@ -1,12 +1,19 @@
 //! Cuts an OpenPGP key into its packets, so that some can be left out and the rest stay byte for byte as they came.
 
-use pgp::packet::PacketHeader;
+use pgp::packet::{Packet, PacketHeader, PacketParser};
 use pgp::types::Tag;
 
 pub struct RawPacket<'a> {
     pub tag: Tag,
     /// With its header.
     pub bytes: &'a [u8],
+    pub body: &'a [u8],
+}
+
+impl RawPacket<'_> {
+    pub fn parse(&self) -> Option<Packet> {
+        PacketParser::new(self.bytes).next()?.ok()
+    }
 }
 
 /// `None` if the bytes are not a row of whole packets of definite length, as those of a key are.
@@ -17,7 +24,7 @@ pub fn split(mut bytes: &[u8]) -> Option<Vec<RawPacket<'_>>> {
         let header = PacketHeader::try_from_reader(&mut body).ok()?;
         let length = (bytes.len() - body.len()).checked_add(header.packet_length().maybe_len()?.try_into().ok()?)?;
         let (packet, rest) = bytes.split_at_checked(length)?;
-        packets.push(RawPacket { tag: header.tag(), bytes: packet });
+        packets.push(RawPacket { tag: header.tag(), bytes: packet, body: &packet[bytes.len() - body.len()..] });
         bytes = rest;
     }
     Some(packets)

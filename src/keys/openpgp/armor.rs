@@ -3,14 +3,21 @@
 use base64::{Engine, engine::general_purpose::STANDARD};
 use pgp::{armor::BlockType, ser::Serialize};
 
-use super::KeyError;
+use crate::keys::KeyError;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Checksum {
+    Right,
+    Wrong,
+    Absent,
+}
 
 /// Whether `bytes` begin with the header of a public or a secret key packet.
 pub fn is_binary_key(bytes: &[u8]) -> bool {
     matches!(bytes, [0x94..=0x96 | 0x98..=0x9A | 0xC5 | 0xC6, ..]) && str::from_utf8(bytes).is_err()
 }
 
-pub fn unwrap(text: &str) -> Result<Vec<u8>, KeyError> {
+pub fn unwrap(text: &str) -> Result<(Vec<u8>, Checksum), KeyError> {
     let mut blocks = ["PUBLIC", "PRIVATE"]
         .into_iter()
         .flat_map(|which| text.split(&format!("-----BEGIN PGP {which} KEY BLOCK-----")).skip(1).collect::<Vec<_>>());
@@ -19,14 +26,18 @@ pub fn unwrap(text: &str) -> Result<Vec<u8>, KeyError> {
         return Err(KeyError::Several);
     }
     let (body, _) = block.split_once("-----END PGP").ok_or(KeyError::NotGpg)?;
-    let encoded: String = body
-        .lines()
-        .filter(|line| !line.contains(':'))
-        .flat_map(str::split_whitespace)
-        // The checksum is optional, and the self-signatures are a better check.
-        .filter(|word| !(word.len() == 5 && word.starts_with('=')))
-        .collect();
-    STANDARD.decode(encoded).map_err(|_| KeyError::NotGpg)
+    let encoded: String = body.lines().filter(|line| !line.contains(':')).flat_map(str::split_whitespace).collect();
+    let (encoded, stated) = match encoded.rsplit_once('=') {
+        Some((encoded, stated)) if stated.len() == 4 => (encoded, Some(stated)),
+        _ => (&*encoded, None),
+    };
+    let bytes = STANDARD.decode(encoded).map_err(|_| KeyError::NotGpg)?;
+    let checksum = match stated {
+        None => Checksum::Absent,
+        Some(stated) if stated == STANDARD.encode(&crc24::hash_raw(&bytes).to_be_bytes()[1..]) => Checksum::Right,
+        Some(_) => Checksum::Wrong,
+    };
+    Ok((bytes, checksum))
 }
 
 pub fn wrap(packets: &[u8]) -> Result<String, KeyError> {

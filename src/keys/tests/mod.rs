@@ -1,9 +1,13 @@
 //! The readers, against what `ssh-keygen` and `gpg` say of keys that they make.
 
+mod gpg_edges;
+mod ssh_edges;
+
 use std::process::Command;
 
 use proptest::prelude::*;
 
+use super::openpgp::armor;
 use super::*;
 
 /// A folder in which to run the key tools.
@@ -156,8 +160,7 @@ fn what_is_not_one_ssh_key_is_refused_for_what_it_is() {
         assert_eq!(read_public_key(Kind::Ssh, text.as_bytes(), Origin::Inline), Err(error), "{text}");
     }
     assert_eq!(read_public_key(Kind::Gpg, public.as_bytes(), Origin::Inline), Err(KeyError::SshForGpg));
-    tools.ssh_key("-t rsa -b 1024 -m PEM");
-    assert_eq!(read_public_key(Kind::Ssh, &tools.bytes("cat key"), Origin::Stored), Err(KeyError::PrivateFormat));
+    tools.ssh_key("-t rsa -b 1024");
     assert!(read_public_key(Kind::Ssh, &tools.bytes("cat key.pub"), Origin::Inline).unwrap().weakness.is_some());
 }
 

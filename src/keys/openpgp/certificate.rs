@@ -1,0 +1,137 @@
+//! Works out what a key's self-signatures say: its user ids, subkeys, expiry and revocation.
+
+use jiff::Timestamp;
+use pgp::packet::{self, Signature, SignatureType};
+use pgp::types::{KeyDetails, Tag};
+
+use super::components::{Components, Signed};
+use super::fingerprint;
+use super::subkey::Subkey;
+use super::verify::{AsGnuPg, holds};
+use crate::keys::{Certificate, KeyError, Signer};
+
+/// Bounds the time spent on verifying.
+const MAX_SELF_SIGNATURES: usize = 256;
+
+#[derive(Default)]
+pub struct Judged {
+    pub certificate: Certificate,
+    /// A subkey or a user id has no self-signature that verifies.
+    pub has_dead_part: bool,
+    pub cautions: Vec<String>,
+}
+
+pub fn judge(key: &Components) -> Result<Judged, KeyError> {
+    let primary = &AsGnuPg(&key.primary);
+    let mut judge =
+        Judge { primary, budget: MAX_SELF_SIGNATURES, has_doubtful_revocation: false, judged: Judged::default() };
+
+    let mut bindings = Vec::new();
+    for Signed { part: id, signatures } in &key.users {
+        match judge.newest(signatures, |s| s.verify_certification(primary, Tag::UserId, id))? {
+            None => judge.judged.has_dead_part = true,
+            Some(newest) if revokes(newest) => {}
+            Some(binding) => {
+                judge.judged.certificate.user_ids.push(String::from_utf8_lossy(id.id()).into_owned());
+                bindings.push(binding);
+            }
+        }
+    }
+    let revoked = judge.newest(&key.revocations, |s| s.verify_key(primary))?.is_some();
+    if bindings.is_empty() && !revoked {
+        return Err(KeyError::NoUserId);
+    }
+    // As in GnuPG: a direct signature's expiry wins, and then that of the newest user id that has one.
+    let direct = judge.newest(&key.direct_signatures, |s| s.verify_key(primary))?;
+    bindings.sort_by_key(|signature| std::cmp::Reverse(signed_at(signature)));
+    let expires_at = direct.into_iter().chain(bindings).find_map(|signature| expiry(primary, signature));
+    key.subkeys.iter().try_for_each(|subkey| judge.take_subkey(subkey))?;
+
+    let mut judged = judge.judged;
+    if judge.has_doubtful_revocation || !key.revocations.is_empty() {
+        let caution = "the key carries a revocation that cannot be verified, so ask its owner whether it is revoked";
+        judged.cautions.push(caution.into());
+    }
+    for list in [&mut judged.certificate.user_ids, &mut judged.certificate.subkeys] {
+        list.sort();
+        list.dedup();
+    }
+    Ok(Judged { certificate: Certificate { expires_at, revoked, ..judged.certificate }, ..judged })
+}
+
+struct Judge<'a> {
+    primary: &'a AsGnuPg<'a, packet::PublicKey>,
+    budget: usize,
+    has_doubtful_revocation: bool,
+    judged: Judged,
+}
+
+impl Judge<'_> {
+    fn take_subkey(&mut self, Signed { part: subkey, signatures }: &Signed<Subkey>) -> Result<(), KeyError> {
+        let primary = self.primary;
+        let Some(newest) = self.newest(signatures, |s| s.verify_subkey_binding(primary, subkey))? else {
+            self.judged.has_dead_part = true;
+            return Ok(());
+        };
+        let (name, certificate) = (fingerprint(subkey), &mut self.judged.certificate);
+        if revokes(newest) {
+            certificate.subkeys.push(format!("{name} revoked"));
+            return Ok(());
+        }
+        // Whatever comes after a revocation or before it, one that is not the key's own cannot be checked.
+        self.has_doubtful_revocation |= signatures.iter().any(revokes);
+        let expires_at = expiry(subkey, newest);
+        certificate.subkeys.push(format!("{name} {}", expires_at.map_or("never".into(), |time| time.to_string())));
+        if can_sign(subkey, newest) {
+            certificate.expiring_signers.extend(expires_at.map(|expires_at| Signer { fingerprint: name, expires_at }));
+            // GnuPG takes no signature from a subkey that has not in turn signed for the primary key.
+            if let Some((consent, subkey)) = newest.embedded_signature().zip(subkey.parsed.as_ref()) {
+                self.judged.has_dead_part |= !holds(consent.verify_primary_key_binding(&AsGnuPg(subkey), primary));
+            }
+        }
+        Ok(())
+    }
+
+    /// The newest of `signatures` that the key itself made.
+    fn newest<'s>(
+        &mut self,
+        signatures: &'s [Signature],
+        verify: impl Fn(&Signature) -> pgp::errors::Result<()>,
+    ) -> Result<Option<&'s Signature>, KeyError> {
+        let (id, fingerprint) = (self.primary.legacy_key_id(), self.primary.fingerprint());
+        let mut own: Vec<&Signature> = signatures
+            .iter()
+            .filter(|s| s.issuer_key_id().contains(&&id) || s.issuer_fingerprint().contains(&&fingerprint))
+            .collect();
+        // In GnuPG, a later signature brings a revoked user id back, but not a revoked subkey.
+        own.sort_by_key(|s| (s.typ() == Some(SignatureType::SubkeyRevocation), signed_at(s), revokes(s)));
+        for signature in own.into_iter().rev() {
+            self.budget = self.budget.checked_sub(1).ok_or(KeyError::TooManySignatures)?;
+            if holds(verify(signature)) {
+                return Ok(Some(signature));
+            }
+            self.has_doubtful_revocation |= revokes(signature);
+        }
+        Ok(None)
+    }
+}
+
+fn revokes(signature: &Signature) -> bool {
+    matches!(signature.typ(), Some(SignatureType::CertRevocation | SignatureType::SubkeyRevocation))
+}
+
+/// Without key flags, as GnuPG has it, a subkey may do whatever its algorithm can.
+fn can_sign(subkey: &Subkey, binding: &Signature) -> bool {
+    let flags = binding.key_flags();
+    flags.sign() || (flags == Default::default() && subkey.algorithm().can_sign())
+}
+
+fn signed_at(signature: &Signature) -> Option<u32> {
+    signature.created().map(|time| time.as_secs())
+}
+
+fn expiry(key: &impl KeyDetails, signature: &Signature) -> Option<Timestamp> {
+    let lifetime = signature.key_expiration_time()?.as_secs();
+    let second = i64::from(key.created_at().as_secs()) + i64::from(lifetime);
+    Timestamp::from_second(second).ok().filter(|_| lifetime > 0)
+}

@@ -1,0 +1,80 @@
+//! Reads an OpenPGP key as GnuPG does, since that is what GitLab uses.
+
+pub(super) mod armor;
+mod certificate;
+mod components;
+pub(super) mod packets;
+mod subkey;
+mod verify;
+
+use jiff::Timestamp;
+use pgp::crypto::public_key::PublicKeyAlgorithm;
+use pgp::ser::Serialize;
+use pgp::types::{KeyDetails, KeyVersion, PublicParams, Tag};
+
+use self::armor::Checksum;
+use self::components::Components;
+use self::subkey::Subkey;
+use super::public::Reading;
+use super::{KeyError, Origin, PublicKey};
+
+pub(super) fn read_armored(text: &str, origin: Origin) -> Result<Reading, KeyError> {
+    let (bytes, checksum) = armor::unwrap(text)?;
+    match read(&bytes, checksum, origin) {
+        Err(error) if checksum == Checksum::Wrong && error != KeyError::Private => Err(KeyError::Checksum),
+        result => result,
+    }
+}
+
+pub(super) fn read(bytes: &[u8], checksum: Checksum, origin: Origin) -> Result<Reading, KeyError> {
+    let components = Components::parse(bytes, origin)?;
+    let (primary, mut judged) = (&components.primary, certificate::judge(&components)?);
+    let flaw = match checksum {
+        Checksum::Wrong => Some(KeyError::Checksum),
+        _ if primary.version() < KeyVersion::V4 => Some(KeyError::Version3),
+        Checksum::Absent if judged.has_dead_part => Some(KeyError::DeadPart),
+        Checksum::Absent | Checksum::Right => None,
+    };
+    // A right checksum shows that the key was exported so, and GnuPG then passes over the dead part.
+    if judged.has_dead_part {
+        judged.cautions.push("a subkey or user id of the key has no valid self-signature, and will not work".into());
+    }
+    if primary.version() == KeyVersion::V6 {
+        judged.cautions.push("this is a version 6 key, which GitLab may not read".into());
+    }
+    let weakness = match primary.public_params() {
+        modulus_and_exponent @ PublicParams::RSA(_) if modulus_and_exponent.write_len() < 256 => {
+            Some("RSA with fewer than 2048 bits is weak".into())
+        }
+        _ => (primary.algorithm() == PublicKeyAlgorithm::DSA).then(|| "DSA is weak".into()),
+    };
+    let key = PublicKey {
+        fingerprint: fingerprint(primary),
+        text: armor::wrap(&components.public_bytes)?,
+        certificate: Some(Box::new(judged.certificate)),
+        weakness,
+        cautions: judged.cautions,
+    };
+    Ok(Reading { key, flaw })
+}
+
+fn fingerprint(key: &impl KeyDetails) -> String {
+    key.fingerprint().as_bytes().iter().map(|byte| format!("{byte:02X}")).collect()
+}
+
+/// The text to send to GitLab: the key as it came, less its expired signing subkeys and their signatures.
+pub fn text_to_publish(key: &PublicKey, now: Timestamp) -> String {
+    let expired = key.certificate.as_ref().map(|certificate| certificate.expired_signers(now)).unwrap_or_default();
+    let without_expired = || {
+        let ((bytes, _), mut kept, mut is_dropping) = (armor::unwrap(&key.text).ok()?, Vec::new(), false);
+        for packet in packets::split(&bytes)? {
+            if !matches!(packet.tag, Tag::Signature | Tag::Trust | Tag::Marker | Tag::Padding) {
+                is_dropping = packet.tag == Tag::PublicSubkey
+                    && Subkey::read(&packet).is_some_and(|subkey| expired.contains(&&*fingerprint(&subkey)));
+            }
+            kept.extend_from_slice(if is_dropping { &[] } else { packet.bytes });
+        }
+        armor::wrap(&kept).ok()
+    };
+    (!expired.is_empty()).then(without_expired).flatten().unwrap_or_else(|| key.text.clone())
+}

@@ -1,0 +1,145 @@
+//! Finds the one SSH key in a text.
+
+mod pem;
+
+use base64::{Engine, engine::general_purpose::STANDARD};
+use ssh_key::HashAlg;
+use ssh_key::public::{EcdsaPublicKey, KeyData};
+
+use super::public::Reading;
+use super::{KeyError, PublicKey, is_private};
+
+const ALGORITHMS: [&str; 8] = [
+    "ssh-ed25519",
+    "ssh-rsa",
+    "ssh-dss",
+    "ecdsa-sha2-nistp256",
+    "ecdsa-sha2-nistp384",
+    "ecdsa-sha2-nistp521",
+    "sk-ssh-ed25519@openssh.com",
+    "sk-ecdsa-sha2-nistp256@openssh.com",
+];
+const PUTTY_KEY: &str = "Public-Lines:";
+const RFC_4716_BEGIN: &str = "---- BEGIN SSH2 PUBLIC KEY ----";
+const RFC_4716_END: &str = "---- END SSH2 PUBLIC KEY ----";
+
+pub(super) fn read(text: &str) -> Result<Reading, KeyError> {
+    let lines: Vec<&str> =
+        text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#')).collect();
+    let (text, words) = (lines.join("\n"), lines.iter().flat_map(|line| line.split_whitespace()).collect::<Vec<_>>());
+    let starts: Vec<usize> = (0..words.len()).filter(|&at| starts_key(&words[at..])).collect();
+    let others = pem::blocks(&text).count() + text.matches(RFC_4716_BEGIN).count() + text.matches(PUTTY_KEY).count();
+    if starts.len() + others > 1 {
+        return Err(KeyError::Several);
+    }
+    if let Some(block) = pem::blocks(&text).next() {
+        return describe(&block.read()?);
+    }
+    if is_private(&text) {
+        return describe(&putty(&text).ok_or(KeyError::PrivateFormat)?);
+    }
+    if lines.first() == Some(&RFC_4716_BEGIN) {
+        return describe(&rfc_4716(&lines[1..]).ok_or(KeyError::NotSsh)?);
+    }
+    match starts.first() {
+        None => Err(KeyError::instead_of_key(&text, KeyError::NotSsh)),
+        Some(0) => one_line_form(words[0], &words[1..]),
+        Some(_) => Err(KeyError::Options),
+    }
+}
+
+/// Every key's base64 begins with the length of its algorithm's name, and so with `AAAA`. If a line end was lost,
+/// the name is joined to the end of the key before it.
+fn starts_key(words: &[&str]) -> bool {
+    let is_algorithm = ["ssh-", "ecdsa-", "sk-"].iter().any(|start| words[0].starts_with(start))
+        || ALGORITHMS.iter().any(|name| words[0].ends_with(name))
+        || words[0].ends_with("-cert-v01@openssh.com");
+    is_algorithm && words[1..].iter().flat_map(|word| word.bytes()).take(4).eq(*b"AAAA")
+}
+
+/// PuTTY keeps the public half in the clear, also in an encrypted file.
+fn putty(text: &str) -> Option<KeyData> {
+    let words = text.split_once(PUTTY_KEY)?.1.split_whitespace().skip(1);
+    decode(&words.take_while(|word| !word.contains(':')).collect::<String>())
+}
+
+fn one_line_form(algorithm: &str, pieces: &[&str]) -> Result<Reading, KeyError> {
+    if algorithm.contains("-cert-v") {
+        return Err(KeyError::Certificate);
+    }
+    if !ALGORITHMS.contains(&algorithm) {
+        let has_prefix = ALGORITHMS.iter().any(|name| algorithm.ends_with(name));
+        return Err(if has_prefix { KeyError::Prefix } else { KeyError::Algorithm });
+    }
+    // YAML and mail fold long lines, so the key ends where it first parses. The rest is its comment.
+    let mut encoded = String::new();
+    for piece in pieces.iter().take(256) {
+        encoded.push_str(piece);
+        match decode(&encoded) {
+            Some(key) if key.algorithm().as_str() == algorithm => return describe(&key),
+            Some(_) => return Err(KeyError::AlgorithmMismatch),
+            None => {}
+        }
+    }
+    Err(KeyError::NotSsh)
+}
+
+fn rfc_4716(lines: &[&str]) -> Option<KeyData> {
+    let end = lines.iter().position(|line| *line == RFC_4716_END)?;
+    let mut encoded = String::new();
+    let mut header_goes_on = false;
+    for line in &lines[..end] {
+        if header_goes_on || line.contains(':') {
+            header_goes_on = line.ends_with('\\');
+        } else {
+            encoded.push_str(line);
+        }
+    }
+    decode(&encoded)
+}
+
+fn decode(encoded: &str) -> Option<KeyData> {
+    Some(ssh_key::PublicKey::from_bytes(&STANDARD.decode(encoded).ok()?).ok()?.key_data().clone())
+}
+
+fn describe(key: &KeyData) -> Result<Reading, KeyError> {
+    if key.is_certificate() {
+        return Err(KeyError::Certificate);
+    }
+    if !ALGORITHMS.contains(&key.algorithm().as_str()) {
+        return Err(KeyError::Algorithm);
+    }
+    let weakness = match key.rsa().map(|rsa| rsa.key_size()) {
+        Some(bits @ ..2048) => Some(format!("RSA with {bits} bits is weak")),
+        Some(bits @ 8193..) => Some(format!("GitLab cannot use RSA with {bits} bits")),
+        _ => key.is_dsa().then(|| "DSA is weak, and forbidden by default".into()),
+    };
+    let public = PublicKey {
+        fingerprint: key.fingerprint(HashAlg::Sha256).to_string(),
+        text: ssh_key::PublicKey::new(key.clone(), "").to_openssh().map_err(|_| KeyError::NotSsh)?,
+        weakness,
+        ..PublicKey::default()
+    };
+    Ok(Reading { key: public, flaw: why_unusable(key).map(KeyError::Unusable) })
+}
+
+/// The checks that OpenSSH makes of a key, and the library does not.
+fn why_unusable(key: &KeyData) -> Option<&'static str> {
+    let is_on_curve = |key: &EcdsaPublicKey| match (key, key.as_sec1_bytes()) {
+        (EcdsaPublicKey::NistP256(_), point @ [4, ..]) => p256::PublicKey::from_sec1_bytes(point).is_ok(),
+        (EcdsaPublicKey::NistP384(_), point @ [4, ..]) => p384::PublicKey::from_sec1_bytes(point).is_ok(),
+        (EcdsaPublicKey::NistP521(_), point @ [4, ..]) => p521::PublicKey::from_sec1_bytes(point).is_ok(),
+        _ => false,
+    };
+    let is_odd = |number: &ssh_key::Mpint| number.as_bytes().last().is_some_and(|byte| byte % 2 == 1);
+    let is_sound = match key {
+        KeyData::Rsa(rsa) if !(1024..=16384).contains(&rsa.key_size()) => {
+            return Some("RSA needs between 1024 and 16384 bits");
+        }
+        KeyData::Rsa(rsa) => is_odd(rsa.n()) && is_odd(rsa.e()) && rsa.e().as_bytes() != [1],
+        KeyData::Ecdsa(key) => is_on_curve(key),
+        KeyData::SkEcdsaSha2NistP256(key) => is_on_curve(&EcdsaPublicKey::NistP256(*key.ec_point())),
+        _ => true,
+    };
+    (!is_sound).then_some("its numbers are not those of a valid key")
+}

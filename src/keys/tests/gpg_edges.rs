@@ -1,0 +1,113 @@
+//! GPG keys that are damaged, rare or revoked in ways that are easy to miss.
+
+use pgp::composed::{ArmorOptions, KeyType, SecretKeyParamsBuilder};
+use pgp::types::{KeyVersion, Tag};
+
+use super::*;
+use crate::keys::openpgp::packets;
+
+fn read(bytes: impl AsRef<[u8]>) -> Result<PublicKey, KeyError> {
+    read_public_key(Kind::Gpg, bytes.as_ref(), Origin::Stored)
+}
+
+fn without_checksum(text: &str) -> String {
+    text.lines().filter(|line| !line.starts_with('=')).map(|line| format!("{line}\n")).collect()
+}
+
+fn revocation(tools: &Tools, fingerprint: &str) -> Vec<u8> {
+    tools.bytes(&format!("sed -n 's/^:-/-/; /^-----BEGIN/,$p' openpgp-revocs.d/{fingerprint}.rev | g --dearmor"))
+}
+
+#[test]
+fn no_changed_character_yields_a_key_that_has_lost_a_part() {
+    let tools = Tools::new();
+    let fingerprint = tools.gpg_key("ed25519 cert never");
+    let text = tools.text(&format!(
+        "g --quick-add-key {fingerprint} ed25519 sign 1y; g --quick-add-uid {fingerprint} b@example.com; g -a --export"
+    ));
+    let good = read(&text).unwrap();
+    assert_eq!(read(without_checksum(&text)).as_ref(), Ok(&good));
+    let body = text.find("\n\n").unwrap()..text.rfind("\n=").unwrap() - 4;
+    for at in body.filter(|at| text.as_bytes()[*at] != b'\n').step_by(3) {
+        let mut damaged = text.clone();
+        damaged.replace_range(at..=at, if &text[at..=at] == "A" { "B" } else { "A" });
+        assert!(matches!(read(&damaged), Err(KeyError::Checksum | KeyError::Private)), "{damaged}");
+        // A part that no signature covers may change, and does no harm.
+        if let Ok(key) = read(without_checksum(&damaged)) {
+            assert_eq!(key.certificate, good.certificate, "{damaged}");
+        }
+    }
+}
+
+#[test]
+fn a_dead_subkey_is_refused_unless_a_checksum_shows_that_it_was_exported_so() {
+    let tools = Tools::new();
+    let fingerprint = tools.gpg_key("future-default default never");
+    let mut bytes = tools.bytes("g --export");
+    *bytes.last_mut().unwrap() ^= 1;
+    let armored = armor::wrap(&bytes).unwrap();
+    assert_eq!((read(&bytes), read(without_checksum(&armored))), (Err(KeyError::DeadPart), Err(KeyError::DeadPart)));
+    assert!(read(&armored).unwrap().cautions[0].contains("no valid self-signature"));
+    assert_eq!(RegisteredKey::read_text(Kind::Gpg, &without_checksum(&armored)).fingerprint, fingerprint);
+}
+
+#[test]
+fn secp256k1_keys_are_judged_as_gpg_judges_them() {
+    // Half of all signatures have a high S, and each key has four.
+    for _ in 0..6 {
+        let tools = Tools::new();
+        let fingerprint = tools.gpg_key("secp256k1 sign never");
+        tools.bytes(&format!(
+            "g --quick-add-key {fingerprint} secp256k1 encr; g --quick-add-key {fingerprint} secp256k1/ecdsa sign"
+        ));
+        let listed = tools.text("g -k --with-colons | grep ^fpr | cut -d: -f10 | tail -2 | LC_ALL=C sort");
+        let subkeys: Vec<String> = listed.lines().map(|subkey| format!("{subkey} never")).collect();
+        for script in ["g --export", "g -a --export-secret-keys"] {
+            let key = read(tools.bytes(script)).unwrap();
+            assert_eq!((&key.fingerprint, &key.certificate.as_ref().unwrap().subkeys), (&fingerprint, &subkeys));
+            assert_eq!(read_public_key(Kind::Gpg, key.text.as_bytes(), Origin::Inline), Ok(key));
+        }
+        assert_eq!(
+            read([tools.bytes("g --export"), revocation(&tools, &fingerprint)].concat()),
+            Err(KeyError::Revoked)
+        );
+    }
+}
+
+#[test]
+fn a_revocation_that_cannot_be_verified_is_mentioned() {
+    let (tools, other) = (Tools::new(), Tools::new());
+    let (fingerprint, other_fingerprint) = (tools.gpg_key("ed25519 sign never"), other.gpg_key("ed25519 sign never"));
+    let (key, mut damaged) = (tools.bytes("g --export"), revocation(&tools, &fingerprint));
+    *damaged.last_mut().unwrap() ^= 1;
+    let primary = packets::split(&key).unwrap().iter().find(|packet| packet.tag == Tag::PublicKey).unwrap().bytes.len();
+    for revocation in [damaged, revocation(&other, &other_fingerprint)] {
+        let key = read([&key[..primary], &revocation, &key[primary..]].concat()).unwrap();
+        assert!(key.cautions[0].contains("revocation that cannot be verified"));
+    }
+}
+
+#[test]
+fn an_ed25519_key_may_be_signed_with_sha_1() {
+    let tools = Tools::new();
+    tools.bytes("g --cert-digest-algo SHA1 --quick-gen-key test@example.com ed25519");
+    assert!(tools.text("g --export | g --list-packets").contains("digest algo 2,"));
+    assert_eq!(read(tools.bytes("g --export")).unwrap().fingerprint, tools.listed("fpr", 10));
+}
+
+#[test]
+fn versions_other_than_4_are_named() {
+    assert_eq!(read(include_str!("version-3.asc")), Err(KeyError::Version3));
+
+    let tools = Tools::new();
+    tools.gpg_key("ed25519 sign never");
+    let mut bytes = tools.bytes("g --export");
+    bytes[2] = 5;
+    assert_eq!(read(bytes), Err(KeyError::Version5));
+
+    let mut params = SecretKeyParamsBuilder::default();
+    params.version(KeyVersion::V6).key_type(KeyType::Ed25519).can_certify(true).primary_user_id("a@example.com".into());
+    let key = params.build().unwrap().generate(rand::thread_rng()).unwrap().to_public_key();
+    let key = read(key.to_armored_string(ArmorOptions::default()).unwrap()).unwrap();
+    assert_eq!((key.fingerprint.len(), &*key.cautions[0]), (64, "this is a version 6 key, which GitLab may not read"));
+}
