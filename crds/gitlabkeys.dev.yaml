@@ -167,6 +167,11 @@ spec:
               rule: >-
                 self.insecureHTTP || !self.url.matches('(?i)^http:') ||
                 self.url.matches('(?i)^http://(localhost|127([.][0-9]+){3}|[[]::1[]])(:[0-9]+)?(/|$)')
+            - fieldPath: .url
+              message: >-
+                must begin with https:// and have no user, query or space, as in
+                https://gitlab.example.com
+              rule: self.url.matches('(?i)^https?://')
           status:
             default:
               observedGeneration: -1
@@ -530,6 +535,11 @@ spec:
               rule: >-
                 self.insecureHTTP || !self.url.matches('(?i)^http:') ||
                 self.url.matches('(?i)^http://(localhost|127([.][0-9]+){3}|[[]::1[]])(:[0-9]+)?(/|$)')
+            - fieldPath: .url
+              message: >-
+                must begin with https:// and have no user, query or space, as in
+                https://gitlab.example.com
+              rule: self.url.matches('(?i)^https?://')
           status:
             default:
               observedGeneration: -1
@@ -1168,6 +1178,15 @@ spec:
                   type: string
                 maxItems: 3
                 type: array
+              revokedKeys:
+                description: >-
+                  The fingerprints of the generated keys that were last revoked. No resource in
+                  this namespace adds them again.
+                items:
+                  maxLength: 128
+                  type: string
+                maxItems: 32
+                type: array
               userID:
                 description: The account's id in GitLab.
                 format: int64
@@ -1737,6 +1756,15 @@ spec:
                   maxLength: 40
                   type: string
                 maxItems: 3
+                type: array
+              revokedKeys:
+                description: >-
+                  The fingerprints of the generated keys that were last revoked. No resource in
+                  this namespace adds them again.
+                items:
+                  maxLength: 128
+                  type: string
+                maxItems: 32
                 type: array
               userID:
                 description: The account's id in GitLab.

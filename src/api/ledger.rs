@@ -32,6 +32,10 @@ pub struct Ledger {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = MAX_REQUEST))]
     pub last_handled_revoke_at: Option<String>,
+    /// The fingerprints of the generated keys that were last revoked. No resource in this namespace adds them again.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = MAX_RECORDS), inner(length(max = 128)))]
+    pub revoked_keys: Vec<String>,
 }
 
 impl Ledger {

@@ -28,7 +28,7 @@ pub enum Tag {
     ConfigMap(Name),
     /// It is in this namespace and depends on a grant.
     Granted(Arc<str>),
-    /// It has this key on record, or declares it.
+    /// It has this key on record, declares it, or has revoked it.
     Fingerprint(String),
     /// It has a `keyFrom` that has not been read yet.
     Unread(Kind),
@@ -59,6 +59,7 @@ impl KeyEntry {
             tags.push(Tag::Uses(connection));
         }
         tags.extend(resource.records().iter().map(|record| Tag::Fingerprint(record.fingerprint.clone())));
+        tags.extend(resource.status.ledger.revoked_keys.iter().cloned().map(Tag::Fingerprint));
         tags.extend(self.declared.as_deref().map(|fingerprint| Tag::Fingerprint(fingerprint.into())));
         match &declaration.source {
             Source::Secret(entry) => tags.push(Tag::Secret(name.beside(&entry.name))),

@@ -122,7 +122,25 @@ impl Credentials {
         let values = self.gateway_headers.values().filter_map(|value| value.to_str().ok());
         // A server may quote a value without its scheme, such as `Bearer`.
         let secrets = values.flat_map(|value| [Some(value), value.split_once(' ').map(|(_, rest)| rest)]).flatten();
-        secrets.fold(text, |text, secret| text.replace(secret, "[header]"))
+        let mut secrets: Vec<&str> = secrets.filter(|secret| !secret.is_empty()).collect();
+        secrets.sort_by_key(|secret| std::cmp::Reverse(secret.len()));
+        let (mut redacted, mut rest) = (String::new(), &*text);
+        while let Some(next) = rest.chars().next() {
+            // Blanking a short value within words would garble them, and the gaps would give it away.
+            let is_word =
+                |after: &str| !redacted.ends_with(char::is_alphanumeric) && !after.starts_with(char::is_alphanumeric);
+            match secrets
+                .iter()
+                .find_map(|secret| rest.strip_prefix(secret).filter(|after| secret.len() > 7 || is_word(after)))
+            {
+                Some(after) => (redacted, rest) = (redacted + "[header]", after),
+                None => {
+                    redacted.push(next);
+                    rest = &rest[next.len_utf8()..];
+                }
+            }
+        }
+        redacted
     }
 
     /// Why GitLab would answer 401, where the token's form shows it.

@@ -65,3 +65,15 @@ fn a_restricted_key_is_not_left_where_the_restriction_is_ignored() {
     assert!(has_reason(&bed.check_now(SSH, "signing"), "Synced"));
     assert_eq!(bed.held(&signing).unwrap().usage, "signing");
 }
+
+#[test]
+fn a_key_goes_back_when_its_move_brought_a_restriction_that_is_ignored() {
+    let ((bed, operator), key) = (Bed::running(), TestKey::ssh());
+    bed.gitlab.state().settings.predates_usage_types = true;
+    bed.place("key", &key, json!({}));
+    bed.edit(SSH, "key", json!({"username": "bob", "usageType": "auth"}));
+    bed.reason(SSH, "key", "Rejected");
+    bed.wait_for_event("KeyRestored");
+    bed.assert_at_rest(&operator, 1);
+    assert_eq!(bed.held(&key).unwrap().owner, ALICE);
+}

@@ -131,6 +131,73 @@ fn a_revocation_that_cannot_be_made_is_never_quiet() {
 }
 
 #[test]
+fn no_trouble_with_the_secret_and_no_change_of_source_holds_up_a_revocation() {
+    let changes: [fn(&Bed) -> Value; 3] = [
+        |bed| {
+            bed.set_secret("other", &[("a", b"b")]);
+            json!({"generate": {"secretName": "other"}})
+        },
+        |_| json!({"generate": {"secretTemplate": {"labels": {"not a label": "a"}}}}),
+        |_| json!({"generate": null, "key": TestKey::new(KeyType::Gpg).public}),
+    ];
+    let request = json!({"annotations": {"gitlabkeys.dev/revoke-requested-at": "now"}});
+    for change in changes {
+        let (bed, _operator, first) = started(GPG, json!({}));
+        bed.cluster.patch(&bed.path(GPG, "bot"), &json!({"metadata": request, "spec": change(&bed)}));
+        wait_until("the revocation", || bed.gitlab.state().revoked == [&*first]);
+    }
+
+    let ((bed, _operator), declared) = (Bed::running(), TestKey::new(KeyType::Gpg));
+    bed.place("bot", &declared, json!({}));
+    let spec = json!({"key": null, "generate": {"secretName": "bot", "name": "Bot", "email": "bot@example.com"}});
+    bed.cluster.patch(&bed.path(GPG, "bot"), &json!({"metadata": request, "spec": spec}));
+    successor(&bed, GPG, &declared.fingerprint);
+    assert_eq!(bed.gitlab.state().revoked, [declared.fingerprint]);
+}
+
+#[test]
+fn a_revoked_key_is_not_put_back_by_a_resource_that_stood_by() {
+    let (bed, operator, first) = started(GPG, json!({}));
+    bed.apply(
+        GPG,
+        "twin",
+        json!({"username": "alice", "interval": "1s", "key": bed.secret_entry("bot", "public.asc")}),
+    );
+    bed.reason(GPG, "twin", "Conflict");
+    bed.annotate(GPG, "bot", "revoke-requested-at", "now");
+    let second = successor(&bed, GPG, &first);
+    assert_says(message(&bed.reason(GPG, "twin", "InvalidKey")), "revoked through UserGPGKey/bot");
+    bed.assert_at_rest(&operator, 2);
+    assert_eq!((bed.fingerprints(), bed.mails()), (vec![second], 2));
+}
+
+#[test]
+fn a_restore_without_status_does_not_forget_a_key_that_has_yet_to_be_revoked() {
+    let (bed, operator, first) = started(GPG, json!({}));
+    bed.gitlab
+        .state()
+        .inject(|request| request.line().ends_with("/revoke").then(|| Fault::Reply(Reply::message(500, "500"))));
+    bed.annotate(GPG, "bot", "revoke-requested-at", "now");
+    bed.reason(GPG, "bot", "DeleteFailed");
+    drop(operator);
+    bed.cluster.patch(&format!("{}/status", bed.path(GPG, "bot")), &json!({"status": null}));
+    bed.gitlab.state().heal();
+    let _operator = bed.start();
+    let second = successor(&bed, GPG, &first);
+    assert_eq!((bed.fingerprints(), bed.mails()), (vec![second], 2));
+    assert_eq!(bed.gitlab.state().revoked, [first]);
+}
+
+#[test]
+fn an_edit_does_not_hide_that_a_removed_key_is_put_back() {
+    let ((bed, _operator), key) = (Bed::running(), TestKey::ssh());
+    bed.place("key", &key, json!({"interval": "1h"}));
+    bed.gitlab.state().remove(&key.fingerprint);
+    bed.edit(SSH, "key", json!({"title": "other"}));
+    assert_says(&note_of(&bed, "KeyRepaired"), "Someone removed");
+}
+
+#[test]
 fn a_revocation_that_comes_with_the_deletion_is_honoured() {
     let (bed, operator, first) = started(GPG, json!({}));
     drop(operator);

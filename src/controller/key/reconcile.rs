@@ -7,8 +7,8 @@ use super::deletion::delete;
 use super::object::Object;
 use super::secrets::{clean_up, read_secrets, sync_generated_key};
 use super::steps::sync_key;
-use crate::api::Problem;
 use crate::api::declaration::Generation;
+use crate::api::{Account, Problem};
 use crate::cluster::Abort;
 use crate::plan::finalizers::OwnedSecrets;
 use crate::plan::key::{Desired, Goal, Intent, Outcome, Progress};
@@ -68,7 +68,10 @@ async fn place(
         return Err(Abort::Stale);
     }
     match (resource.check_spec(), resource.declaration.generation()) {
-        (Err(problem), _) => hold(object, gitlab, progress, problem).await,
+        (Err(problem), _) => {
+            let unrevoked = Box::pin(revoke_without_secrets(object, gitlab, progress, None, None)).await?;
+            hold(object, gitlab, progress, unrevoked.unwrap_or(problem)).await
+        }
         (Ok(()), Some(generation)) => Box::pin(place_generated(object, gitlab, progress, findings, generation)).await,
         (Ok(()), None) => place_declared(object, gitlab, progress, findings).await,
     }
@@ -84,6 +87,21 @@ async fn hold(
     Box::pin(sync_key(object, gitlab, progress, &Goal::Hold(problem).into())).await
 }
 
+/// Nothing that is wrong with the spec or the Secrets holds up a revocation. Returns why a key is still live.
+async fn revoke_without_secrets(
+    object: &mut Object<'_, impl ClusterAccess>,
+    gitlab: &mut impl GitLabAccess,
+    progress: &mut Progress,
+    account: Option<&Account>,
+    declared: Option<&str>,
+) -> Result<Option<Problem>, Abort> {
+    if let Some(ledger) = revocation::begin_without_secrets(object.resource, &progress.ledger, account, declared) {
+        object.save(&ledger).await?;
+        progress.saved(ledger);
+    }
+    Ok(sync_key(object, gitlab, progress, &Intent::of(object.resource, Goal::Revoke)).await?.problem)
+}
+
 async fn place_declared(
     object: &mut Object<'_, impl ClusterAccess>,
     gitlab: &mut impl GitLabAccess,
@@ -91,8 +109,11 @@ async fn place_declared(
     findings: &mut Findings,
 ) -> Result<Outcome, Abort> {
     let resource = object.resource;
+    let key = Box::pin(object.cluster.declared_key()).await;
+    let declared = key.as_ref().ok().map(|key| &*key.fingerprint);
+    let unrevoked = Box::pin(revoke_without_secrets(object, gitlab, progress, None, declared)).await?;
     revocation::decline(resource, progress);
-    let key = match Box::pin(object.cluster.declared_key()).await {
+    let key = match key {
         Ok(key) => findings.key.insert(key).clone(),
         Err(problem) => return hold(object, gitlab, progress, problem).await,
     };
@@ -108,7 +129,7 @@ async fn place_declared(
         Box::pin(clean_up(object)).await?;
         findings.generated = Some(Generated::default());
     }
-    Ok(outcome)
+    Ok(Outcome { problem: unrevoked.or(outcome.problem), ..outcome })
 }
 
 async fn place_generated(
@@ -124,7 +145,10 @@ async fn place_generated(
         Err(problem) => {
             let is_cached = object.cluster.marked_secrets().contains(&generation.secret_name);
             findings.is_secret_missing = problem.reason.is_transient() && !is_cached;
-            return hold(object, gitlab, progress, problem).await;
+            let is_asked = object.resource.revocation_request(&progress.ledger).is_some();
+            let account = if is_asked { Box::pin(gitlab.desired_account()).await.ok() } else { None };
+            let unrevoked = Box::pin(revoke_without_secrets(object, gitlab, progress, account.as_ref(), None)).await?;
+            return hold(object, gitlab, progress, unrevoked.unwrap_or(problem)).await;
         }
     };
     let account = Box::pin(gitlab.desired_account()).await;

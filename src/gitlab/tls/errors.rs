@@ -11,6 +11,7 @@ const TRUST_IT: &str = "Give the certificate of its authority, or the server's o
 const TRUST_ITSELF: &str =
     "Give this very certificate as the CA, in caSecretRef, caConfigMapRef or --ca-file, or issue a new one.";
 const IDENTIFY: &str = "Give a client certificate that the server trusts, in clientCertSecretRef or --client-cert-file. Some servers refuse X.509 version 1 certificates.";
+const IDENTIFY_OR_UPGRADE: &str = "If it wants a client certificate, give one in clientCertSecretRef or --client-cert-file. Otherwise it may need TLS 1.3, or a certificate with an ordinary RSA, P-256 or P-384 key.";
 
 /// `None` unless TLS is the cause of `error`.
 pub fn explain(error: &(dyn StdError + 'static)) -> Option<Error> {
@@ -25,7 +26,7 @@ pub fn explain(error: &(dyn StdError + 'static)) -> Option<Error> {
             ("the server demands a client certificate", IDENTIFY)
         }
         rustls::Error::AlertReceived(Alert::HandshakeFailure) => {
-            ("the server ended the TLS handshake, and may want a client certificate or an older cipher", IDENTIFY)
+            ("the server ended the TLS handshake", IDENTIFY_OR_UPGRADE)
         }
         rustls::Error::AlertReceived(
             Alert::BadCertificate

@@ -6,13 +6,16 @@ use super::history::{self, Previous};
 use super::release::{HEIR_PAUSE, Succession, give_up};
 use super::repairs::repair_needed;
 use super::step::{Stop, Write};
-use super::{Add, Desired, Outcome, Provenance, Removal, Repair, Step};
+use super::{Add, Consistency, Desired, Outcome, Provenance, Removal, Repair, Step};
 use crate::api::{KeyRecord, Problem, Reason, RecordState, Rollback};
 use crate::keys::{Kind, RegisteredKey, RemovalMethod, text_to_publish};
 
 /// The account does not hold the key.
 pub(super) fn add(facts: &Facts, desired: &Desired) -> Result<Outcome, Stop> {
     let fingerprint = desired.fingerprint();
+    if desired.provenance == Provenance::Declared {
+        check_not_revoked(facts, fingerprint)?;
+    }
     let elsewhere =
         facts.ledger.keys.iter().filter(|r| r.fingerprint == fingerprint && !r.account.is(&desired.account));
     let mut lives_on_another_instance = false;
@@ -45,6 +48,18 @@ pub(super) fn add(facts: &Facts, desired: &Desired) -> Result<Outcome, Stop> {
     let mut add = add_step(facts, desired, rollback.and_then(|rollback| rollback.title.as_ref()), previous, repair)?;
     add.write_ahead.edit(&desired.account, fingerprint, |own| own.key_id = None);
     Err(Step::Add(add).into())
+}
+
+/// Adding a revoked GPG key again would make the commits that were forged with it verified again.
+fn check_not_revoked(facts: &Facts, fingerprint: &str) -> Result<(), Stop> {
+    let peers = facts.observed.require_peers(fingerprint, Consistency::Cached)?;
+    let revoker = match peers.holders.iter().find(|peer| peer.has_revoked) {
+        Some(peer) => &peer.description,
+        None if facts.ledger.revoked_keys.iter().any(|key| key == fingerprint) => "this resource",
+        None => return Ok(()),
+    };
+    let message = format!("This key was revoked through {revoker}, so it is not added again. Declare another key.");
+    Err(Problem::new(Reason::InvalidKey, message).into())
 }
 
 fn move_within_instance(

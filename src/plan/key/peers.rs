@@ -34,6 +34,8 @@ pub struct Peer {
     pub description: String,
     /// Wins if both believe that they manage the key.
     pub is_senior: bool,
+    /// Believed only of a neighbour, since another namespace must not be able to block a key.
+    pub has_revoked: bool,
     pub records: Vec<KeyRecord>,
 }
 
@@ -105,6 +107,7 @@ pub fn peer<'a>(
     Peer {
         description: if is_neighbour { other.id.as_owner() } else { "a resource in another namespace".into() },
         is_senior: (other.meta.created, &other.id) < (own.meta.created, &own.id),
+        has_revoked: is_neighbour && other.status.ledger.revoked_keys.iter().any(|key| key == fingerprint),
         records: other
             .records()
             .iter()

@@ -20,8 +20,10 @@ pub(super) fn repair_needed(facts: &Facts, desired: &Desired, differences: &[&st
         check_repair_limit(facts.ledger, "The generated key was taken away", facts.now)?;
         return Ok(Some(Repair::NewPair));
     }
-    if facts.record_of(desired).is_none_or(|own| own.spec_digest != Some(desired.spec_digest())) {
-        return Ok(None);
+    let once_matched = facts.record_of(desired).and_then(|own| own.spec_digest.as_ref());
+    if once_matched != Some(&desired.spec_digest()) {
+        // An edit asks for the add, so nothing stops it. But it must not hide that someone removed the key.
+        return Ok((once_matched.is_some() && differences.is_empty()).then_some(Repair::Removed));
     }
     let (repair, what_happened) = match differences {
         [] => (Repair::Removed, "The key was removed from GitLab".into()),

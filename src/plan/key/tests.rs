@@ -46,7 +46,7 @@ impl Case {
 
     fn peer(&mut self, state: RecordState, is_senior: bool) {
         let records = vec![KeyRecord { state, ..desired(1, "A").record("A") }];
-        self.peers.holders.push(Peer { description: String::new(), is_senior, records });
+        self.peers.holders.push(Peer { has_revoked: false, description: String::new(), is_senior, records });
     }
 
     fn refused(&mut self) {

@@ -36,6 +36,10 @@ pub(super) fn enforce(facts: &Facts, desired: &Desired, key: Option<&RegisteredK
     facts.ensure(|ledger| ledger.refused_change = Some(Box::new(refusal)))?;
     let mut outcome = Outcome::default();
     release_each(facts, own, |_| RemovalMethod::Delete, &mut outcome)?;
+    if outcome.problem.is_none() && outcome.requeue_at.is_none() {
+        // As after any refusal, what the change took away is now put back.
+        return Err(Problem::new(Reason::Rejected, message).into());
+    }
     outcome.problem.get_or_insert(Problem::new(Reason::Rejected, message));
     Ok(Some(outcome))
 }

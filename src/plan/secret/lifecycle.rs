@@ -77,10 +77,7 @@ fn plan(facts: &Facts) -> Planned<Outcome> {
 /// later one removes first, so that an add which hangs or fails holds nothing up.
 fn begin_revocation(facts: &Facts) -> Planned<()> {
     let resource = facts.resource();
-    let desired = |account: &Account| Desired::new("", &resource.declaration, Default::default(), account.clone());
-    if let Some(ledger) =
-        revocation::begin(resource, facts.secrets(), facts.ledger, facts.account.ok().map(desired).as_ref())
-    {
+    if let Some(ledger) = revocation::begin(resource, facts.secrets(), facts.ledger, facts.account.ok()) {
         let is_marking = ledger.keys.iter().any(|record| record.revoke);
         return Err(if is_marking { Step::Save(ledger) } else { Step::Note(ledger) }.into());
     }
@@ -186,8 +183,11 @@ fn inherit_records(facts: &Facts, account: &Account) -> Planned<()> {
     match facts.secrets().current() {
         Some(current) if !has_synced && facts.ledger.keys.is_empty() => {
             let desired = desired(facts, account, current, Provenance::Issued);
-            let retiring = current.state.retiring.iter().map(|key| desired.record(&key.fingerprint));
-            put_on_record(facts, retiring.map(|record| KeyRecord { state: RecordState::Standby, ..record }))
+            let inherited = |key: &Retiring| {
+                let state = if key.revoke { RecordState::Removing } else { RecordState::Standby };
+                KeyRecord { state, revoke: key.revoke, ..desired.record(&key.fingerprint) }
+            };
+            put_on_record(facts, current.state.retiring.iter().map(inherited))
         }
         _ => Ok(()),
     }
@@ -275,8 +275,16 @@ fn as_successor(facts: &Facts, next: &StoredKey) -> StoredKey {
     (next.state.rotation_request, next.state.repair) = (facts.resource().meta.requests.rotate.clone(), false);
     if let Some(previous) = facts.secrets().current().filter(|key| !revocation::condemns(facts.ledger, key)) {
         let earlier = previous.state.retiring.iter().filter(|key| facts.is_on_record(&key.fingerprint)).cloned();
-        let latest = Retiring { fingerprint: previous.fingerprint().into(), since: facts.now };
+        let latest = Retiring { fingerprint: previous.fingerprint().into(), since: facts.now, revoke: false };
         next.state.retiring = earlier.chain([latest]).collect();
     }
+    // A restore without status must not forget a key that has yet to be revoked.
+    let marked = || facts.ledger.keys.iter().filter(|record| record.revoke).map(|record| &record.fingerprint);
+    next.state.retiring.retain(|key| !marked().any(|fingerprint| *fingerprint == key.fingerprint));
+    next.state.retiring.extend(marked().map(|key| Retiring {
+        fingerprint: key.clone(),
+        since: facts.now,
+        revoke: true,
+    }));
     next
 }

@@ -8,30 +8,31 @@ use super::Secrets;
 use super::state::StoredKey;
 use crate::api::names::REVOKE_ANNOTATION;
 use crate::api::view::KeyResource;
-use crate::api::{Event, Ledger, RecordState};
+use crate::api::{Account, Event, Ledger, MAX_RECORDS, RecordState};
 use crate::plan::key::{Desired, Progress};
 
-/// The ledger to store for a request that has not been acted on. `desired` gives a record for a key that only
-/// the Secrets know of, and is absent while the account is unknown.
-pub fn begin(resource: &KeyResource, secrets: &Secrets, ledger: &Ledger, desired: Option<&Desired>) -> Option<Ledger> {
+/// The ledger to store for a request that has not been acted on. `account` is absent while it is unknown.
+pub fn begin(resource: &KeyResource, secrets: &Secrets, ledger: &Ledger, account: Option<&Account>) -> Option<Ledger> {
     let request = resource.revocation_request(ledger)?;
     // After a restore without status, the Secret knows that the request has been answered.
     let is_answered = secrets
         .current()
         .or(secrets.staged())
         .is_some_and(|key| key.state.revocation_request.as_ref() == Some(request));
-    let has_generated = resource.status.public_key.is_some() || !secrets.fingerprints().is_empty();
+    let mut generated = secrets.fingerprints();
+    // That may be a key which the resource declared before it came to generate one.
+    let has_key = ledger.keys.iter().any(|record| record.state != RecordState::Standby);
     let mut ledger = Ledger { last_handled_revoke_at: Some(request.clone()), ..ledger.clone() };
-    if is_answered || !has_generated {
+    if is_answered || !(has_key || has_generated(resource) || !generated.is_empty()) {
         return Some(ledger);
     }
-    match desired {
+    match account.map(|account| Desired::new("", &resource.declaration, Default::default(), account.clone())) {
         // Taking the keys off the record would hide `UserChanged`, and the newcomer would get the new pair.
         Some(desired) if desired.record_of_former_user(&ledger).is_some() => return None,
         Some(desired) => {
-            let mut unrecorded = secrets.fingerprints();
-            unrecorded.retain(|key| !ledger.keys.iter().any(|record| record.fingerprint == *key));
-            ledger.keys.extend(unrecorded.iter().map(|key| desired.record(key)));
+            let is_unrecorded = |key: &&String| !ledger.keys.iter().any(|record| record.fingerprint == **key);
+            let unrecorded: Vec<_> = generated.iter().filter(is_unrecorded).map(|key| desired.record(key)).collect();
+            ledger.keys.extend(unrecorded);
         }
         None if ledger.keys.is_empty() => return None,
         None => {}
@@ -39,7 +40,31 @@ pub fn begin(resource: &KeyResource, secrets: &Secrets, ledger: &Ledger, desired
     for record in &mut ledger.keys {
         (record.revoke, record.state, record.spec_digest, record.rollback) = (true, RecordState::Removing, None, None);
     }
+    generated
+        .extend(resource.status.fingerprint.clone().filter(|key| has_generated(resource) && !generated.contains(key)));
+    ledger.revoked_keys.retain(|key| !generated.contains(key));
+    ledger.revoked_keys.extend(generated);
+    ledger.revoked_keys.drain(..ledger.revoked_keys.len().saturating_sub(MAX_RECORDS));
     Some(ledger)
+}
+
+/// As [`begin`], for when the Secrets cannot be used or the spec no longer generates. Only the ledger is needed to
+/// revoke what it lists. `declared` is the key that the spec now declares, which is never revoked.
+pub fn begin_without_secrets(
+    resource: &KeyResource,
+    ledger: &Ledger,
+    account: Option<&Account>,
+    declared: Option<&str>,
+) -> Option<Ledger> {
+    let lists_declared = ledger.keys.iter().any(|record| Some(&*record.fingerprint) == declared);
+    if ledger.keys.is_empty() || !has_generated(resource) || lists_declared {
+        return None;
+    }
+    begin(resource, &Secrets::default(), ledger, account)
+}
+
+fn has_generated(resource: &KeyResource) -> bool {
+    resource.status.public_key.is_some()
 }
 
 /// Whether the key is from before the last request.

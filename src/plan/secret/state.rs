@@ -55,6 +55,9 @@ pub struct Retiring {
     pub fingerprint: String,
     /// When the key left the Secret.
     pub since: Timestamp,
+    /// It is to be revoked, and has no overlap.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub revoke: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -119,6 +122,7 @@ impl KeyState {
     pub fn overlaps(&self, generation: &Generation) -> Vec<Overlap> {
         self.retiring
             .iter()
+            .filter(|key| !key.revoke)
             .map(|key| Overlap { fingerprint: key.fingerprint.clone(), until: after(key.since, generation.overlap) })
             .collect()
     }

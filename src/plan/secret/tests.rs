@@ -265,7 +265,7 @@ fn repairing() {
         ("three times an hour", |c| c.lost().resource.status.ledger.repairs = vec![ago(60); 3], "Drifted"),
         ("after a restore the Secret tells what is retiring", |c| {
             let mut key = c.key(OLD, 1);
-            key.state.retiring.push(Retiring { fingerprint: "earlier".into(), since: NOW });
+            key.state.retiring.push(Retiring { fingerprint: "earlier".into(), since: NOW, revoke: false });
             c.is_new().holds_key(&key);
         }, "record 1, check with overlap"),
     ]);

@@ -193,10 +193,12 @@ impl GitLabAccess for Access<'_> {
 impl Writer for Access<'_> {
     async fn remove(&mut self, removal: &Removal) -> Result<(), Error> {
         let work = |world: &mut World| {
-            // Unless it is the very key that must make way, an old key goes only once the new one is there.
+            let is_revoked = |record: &KeyRecord| record.revoke && record.fingerprint == removal.fingerprint;
+            // Unless it is revoked or is the very key that must make way, an old key goes only once the new one is there.
             if let (Source::Inline(wanted), UserSelector::Id(user), None) =
                 (&self.resource.declaration.source, &self.resource.declaration.user, self.resource.meta.deleted)
                 && *wanted != removal.fingerprint
+                && !world.resources[self.index].iter().flat_map(KeyResource::records).any(is_revoked)
             {
                 assert!(world.gitlab.get(wanted).is_some_and(|held| held.user == *user), "access is lost");
             }
