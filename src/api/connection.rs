@@ -78,7 +78,7 @@ pub struct ClusterGitLabConnectionSpec {
 #[non_exhaustive]
 pub struct CommonConnectionSpec {
     /// The address of GitLab. A sub-path, a final / and a final /api/v4 all work.
-    #[schemars(length(max = 2048), pattern(r"^(?i)https?://[^/?#@\s]+(/[^?#\s]*)?$"))]
+    #[schemars(length(max = 2048), pattern(rules::URL))]
     pub url: String,
     /// Allows an http:// address, which sends the token unencrypted. Loopback addresses may use http:// without it.
     #[serde(rename = "insecureHTTP")]

@@ -251,7 +251,7 @@ impl Declaration {
             "must be valid Kubernetes labels, and none may begin with gitlabkeys.dev/",
         );
         self.check(
-            template.annotations.keys().all(|key| is_free(key)),
+            template.annotations.keys().all(|key| is_free(&key.to_lowercase())),
             "generate.secretTemplate.annotations",
             "must have valid Kubernetes keys, and none may begin with gitlabkeys.dev/",
         );

@@ -42,11 +42,11 @@ pub struct GPGGenerate {
     #[serde(default)]
     pub format: GPGSecretFormat,
     /// The name in the key's user id. Editing it rotates the key.
-    #[schemars(length(max = 255), pattern(r"^[^<>\x00-\x20][^<>\x00-\x1f]*$"))]
+    #[schemars(length(max = 255), pattern(rules::PERSON_NAME))]
     pub name: String,
     /// The address in the key's user id. GitLab verifies commits only if it is a verified address
     /// of the account. Editing it rotates the key.
-    #[schemars(length(max = 254), pattern(r"^[^<>@\x00-\x20]+@[^<>@\x00-\x20]+$"))]
+    #[schemars(length(max = 254), pattern(rules::EMAIL))]
     pub email: String,
 }
 

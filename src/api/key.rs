@@ -28,7 +28,7 @@ pub struct UserSSHKeySpec {
     /// The title in GitLab, which anyone can read. If absent, a new key takes the resource's name
     /// and an existing key keeps its title.
     #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(length(min = 1, max = 255), pattern(r"\S"))]
+    #[schemars(length(min = 1, max = 255), pattern(rules::NOT_BLANK))]
     pub title: Option<String>,
     /// What GitLab accepts the key for.
     #[serde(default)]

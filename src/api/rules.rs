@@ -10,6 +10,10 @@ pub const NAMESPACE: &str = "^[a-z0-9]([-a-z0-9]*[a-z0-9])?$";
 pub const DATA_KEY: &str = "^[-._a-zA-Z0-9]+$";
 pub const USERNAME: &str = "^@?[a-zA-Z0-9_.][a-zA-Z0-9_.-]*$";
 pub const USERNAME_PATTERN: &str = "^@?[a-zA-Z0-9_.*][a-zA-Z0-9_.*-]*$";
+pub const URL: &str = r"^(?i)https?://[^/?#@\s]+(/[^?#\s]*)?$";
+pub const NOT_BLANK: &str = r"\S";
+pub const EMAIL: &str = r"^[^<>@\x00-\x20]+@[^<>@\x00-\x20]+$";
+pub const PERSON_NAME: &str = r"^[^<>\x00-\x20][^<>\x00-\x1f]*$";
 const DURATION_FORM: &str = "^([0-9]{1,9}d)?([0-9]{1,9}h)?([0-9]{1,9}m)?([0-9]{1,9}s)?$";
 
 pub const ONE_SOURCE: &str = "set exactly one of key, keyFrom and generate";
@@ -21,6 +25,8 @@ pub const EXPIRY_OF_GENERATED: &str = "a generated key takes its expiry from gen
 pub const AT_LEAST_A_SECOND: &str = "must be 1s or more";
 pub const RENEW_BEFORE: &str = "needs a duration, and must be shorter than it";
 pub const OVERLAP: &str = "must be shorter than duration";
+pub const URL_HELP: &str =
+    "must begin with https:// and have no user, query or space, as in https://gitlab.example.com";
 pub const PLAIN_HTTP: &str = "http:// sends the token unencrypted; use https://, or set insecureHTTP: true";
 
 fn rule(rule: &str, message: &str) -> Value {
@@ -101,7 +107,9 @@ pub fn generate() -> Vec<Value> {
 pub fn connection_spec() -> Vec<Value> {
     let loopback = r"(?i)^http://(localhost|127([.][0-9]+){3}|[[]::1[]])(:[0-9]+)?(/|$)";
     let check = format!("self.insecureHTTP || !self.url.matches('(?i)^http:') || self.url.matches('{loopback}')");
-    vec![rule_for("url", &check, PLAIN_HTTP)]
+    // The pattern refuses it too, but the API server then shows only the pattern.
+    let has_scheme = rule_for("url", "self.url.matches('(?i)^https?://')", URL_HELP);
+    vec![rule_for("url", &check, PLAIN_HTTP), has_scheme]
 }
 
 pub fn grant() -> Vec<Value> {

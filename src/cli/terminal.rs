@@ -4,6 +4,7 @@ use std::io::{ErrorKind, IsTerminal, Write, stderr, stdout};
 
 use serde::Serialize;
 
+use crate::keys::text::{escaped, is_deceptive, visible};
 use crate::manifests::{Diagnostics, Severity};
 
 const ERASE_LINE: &str = "\r\x1b[K";
@@ -31,7 +32,9 @@ pub fn print(text: &str) -> Result<(), String> {
 }
 
 pub fn print_json(value: &impl Serialize) -> Result<(), String> {
-    print(&(serde_json::to_string_pretty(value).map_err(|error| error.to_string())? + "\n"))
+    let json = serde_json::to_string_pretty(value).map_err(|error| error.to_string())?;
+    // Line ends within strings are already escaped.
+    print(&(escaped(&json, |c| c != '\n' && is_deceptive(c)) + "\n"))
 }
 
 pub fn diagnose(severity: Severity, message: &str) {
@@ -40,7 +43,7 @@ pub fn diagnose(severity: Severity, message: &str) {
         Severity::Warning => (Colour::Yellow, "warning"),
         Severity::Note => (Colour::Plain, "note"),
     };
-    tell(&format!("{}: {message}", paint(&stderr(), colour, word)));
+    tell(&format!("{}: {}", paint(&stderr(), colour, word), visible(message)));
 }
 
 pub fn diagnose_all(diagnostics: &Diagnostics) {

@@ -7,6 +7,7 @@ use serde_json::json;
 
 use super::arguments::Format;
 use super::terminal::{self, counted};
+use crate::keys::text::visible;
 use crate::manifests::{Manifests, Place, Severity};
 
 /// Check manifests offline, and print each key's fingerprint
@@ -34,7 +35,8 @@ impl Validate {
         let errors = manifests.diagnostics.count(Severity::Error);
         match self.output {
             Format::Text => {
-                let line = |(place, fingerprint): &(&Place, &str)| format!("{fingerprint}  {}\n", place.resource());
+                let line =
+                    |(place, fingerprint): &(&Place, &str)| format!("{fingerprint}  {}\n", visible(&place.resource()));
                 terminal::print(&fingerprints.iter().map(line).collect::<String>())?;
             }
             Format::Json => {

@@ -93,7 +93,7 @@ impl KeyError {
                 || text.get(1..3) == Some(":\\"));
         if text.is_empty() {
             Self::Empty
-        } else if ["${", "$(", "{{"].iter().any(|mark| text.contains(mark)) || (text.starts_with('$') && !is_path) {
+        } else if super::text::has_placeholder(text) || (text.starts_with('$') && !is_path) {
             Self::Placeholder
         } else if is_hex || text.contains("SHA256:") || text.contains("MD5:") {
             Self::Fingerprint

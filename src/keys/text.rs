@@ -1,13 +1,18 @@
-//! Decodes text as editors and shells save it.
+//! Decodes text as editors and shells save it, and makes text safe to show.
+
+use std::borrow::Cow;
 
 /// The text without its byte-order mark. Bytes that cannot be decoded become U+FFFD.
-pub fn decode(bytes: &[u8]) -> String {
+pub fn decode(bytes: &[u8]) -> Cow<'_, str> {
     let text = match bytes {
-        [0xFF, 0xFE, ..] | [1..=0x7F, 0, 1..=0x7F, 0, ..] => utf16(bytes, u16::from_le_bytes),
-        [0xFE, 0xFF, ..] | [0, 1..=0x7F, 0, 1..=0x7F, ..] => utf16(bytes, u16::from_be_bytes),
-        _ => String::from_utf8_lossy(bytes).into_owned(),
+        [0xFF, 0xFE, ..] | [1..=0x7F, 0, 1..=0x7F, 0, ..] => utf16(bytes, u16::from_le_bytes).into(),
+        [0xFE, 0xFF, ..] | [0, 1..=0x7F, 0, 1..=0x7F, ..] => utf16(bytes, u16::from_be_bytes).into(),
+        _ => String::from_utf8_lossy(bytes),
     };
-    text.trim_start_matches('\u{FEFF}').to_owned()
+    match text {
+        Cow::Borrowed(text) => text.trim_start_matches('\u{FEFF}').into(),
+        Cow::Owned(text) => text.trim_start_matches('\u{FEFF}').to_owned().into(),
+    }
 }
 
 /// For text in which only ASCII matters: other bytes may be lost, and every line ends in LF.
@@ -21,10 +26,35 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> String {
 
 /// At most `limit` characters of `text`, on one line.
 pub fn one_line(text: &str, limit: usize) -> String {
-    let mut line: String = text.chars().take(limit).map(|c| if c.is_control() { ' ' } else { c }).collect();
+    let mut line: String = text.chars().take(limit).map(|c| if is_deceptive(c) { ' ' } else { c }).collect();
     if text.chars().nth(limit).is_some() {
         line.pop();
         line.push('…');
     }
     line
+}
+
+/// Whether a variable or a template has been left for some tool to fill in.
+pub fn has_placeholder(text: &str) -> bool {
+    ["${", "$(", "{{"].iter().any(|mark| text.contains(mark))
+}
+
+/// Whether a terminal or a browser would act on `c`, or change the direction of the text after it.
+pub fn is_deceptive(c: char) -> bool {
+    c.is_control()
+        || matches!(c, '\u{61C}' | '\u{200E}' | '\u{200F}' | '\u{2028}'..='\u{202E}' | '\u{2066}'..='\u{2069}')
+}
+
+/// `text` with each character for which `must_escape` holds written as JSON writes it, such as `\u001b`.
+pub fn escaped(text: &str, must_escape: impl Fn(char) -> bool) -> String {
+    let mut result = String::with_capacity(text.len());
+    for c in text.chars() {
+        if must_escape(c) { result += &format!("\\u{:04x}", u32::from(c)) } else { result.push(c) }
+    }
+    result
+}
+
+/// `text` on one line, and safe to print.
+pub fn visible(text: &str) -> String {
+    escaped(text, is_deceptive)
 }

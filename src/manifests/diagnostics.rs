@@ -75,13 +75,6 @@ impl Diagnostics {
         self.0.push(Diagnostic { severity, place, message: message.into() });
     }
 
-    /// Whether the field at `path` already has a diagnostic, in the resource that is being read.
-    pub(super) fn mentions(&self, resource: &Place, path: &str) -> bool {
-        let mut own =
-            self.0.iter().rev().take_while(|told| told.place.file == resource.file && told.place.line >= resource.line);
-        own.any(|told| told.message.starts_with(&format!("{path}:")) && told.place.name == resource.name)
-    }
-
     /// Sorts by file, in the order in which the files were read, and then by line.
     pub(super) fn sort(&mut self, file_order: &HashMap<String, usize>) {
         self.0.sort_by_key(|told| (told.place.file.as_ref().and_then(|file| file_order.get(file)), told.place.line));

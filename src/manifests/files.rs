@@ -17,16 +17,24 @@ pub fn each(paths: &[PathBuf], mut visit: impl FnMut(String, io::Result<Vec<u8>>
         }
         let name = path.display().to_string();
         if name == "-" {
-            visit("<stdin>".into(), read(io::stdin()));
+            visit("<stdin>".into(), read(io::stdin(), 0));
         } else if path.is_dir() {
             match children(&path) {
                 Ok(children) => pending.extend(children.into_iter().rev()),
                 Err(error) => visit(name, Err(error)),
             }
         } else {
-            visit(name, std::fs::File::open(&path).and_then(read));
+            visit(name, open(&path));
         }
     }
+}
+
+fn open(path: &Path) -> io::Result<Vec<u8>> {
+    if path.is_symlink() && !path.exists() {
+        return Err(io::Error::other("it is a link to something that does not exist; mend the link, or remove it"));
+    }
+    let file = std::fs::File::open(path)?;
+    read(&file, file.metadata()?.len())
 }
 
 fn children(folder: &Path) -> io::Result<Vec<PathBuf>> {
@@ -36,14 +44,16 @@ fn children(folder: &Path) -> io::Result<Vec<PathBuf>> {
         let is_manifest = path
             .extension()
             .is_some_and(|end| ["yaml", "yml", "json"].iter().any(|known| end.eq_ignore_ascii_case(known)));
-        !is_hidden && (path.is_dir() || (is_manifest && path.is_file()))
+        // A link that leads nowhere, and that may have been meant for a manifest or a folder.
+        let is_lost = (is_manifest || path.extension().is_none()) && !path.exists();
+        !is_hidden && (path.is_dir() || (is_manifest && path.is_file()) || is_lost)
     });
     children.sort();
     Ok(children)
 }
 
-fn read(source: impl Read) -> io::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
+fn read(source: impl Read, expected_size: u64) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::with_capacity(expected_size.min(MAX_FILE_MIB << 20) as usize + 1);
     if source.take((MAX_FILE_MIB << 20) + 1).read_to_end(&mut bytes)? as u64 > MAX_FILE_MIB << 20 {
         return Err(io::Error::other(format!("it is over the limit of {MAX_FILE_MIB} MiB, and must be split")));
     }

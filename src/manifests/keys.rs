@@ -1,19 +1,19 @@
 //! The checks that the controller makes of key resources, each alone and all together.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::rc::Rc;
 
-use base64::{Engine, engine::general_purpose::STANDARD};
 use jiff::Timestamp;
 
-use super::referents::{Referent, Referents};
+use super::connections::Connections;
+use super::sources::{Lookup, Reference, Sources};
 use super::yaml::Node;
 use super::{Diagnostics, Place, Severity};
 use crate::api::declaration::{Declaration, Source};
 use crate::api::time::{EXPIRY_WARNING, after};
 use crate::api::url::BaseUrl;
 use crate::api::{EntryRef, Problem, Reason};
-use crate::keys::{Kind, Origin, PublicKey, read_public_key};
+use crate::keys::{KeyError, Kind, Origin, PublicKey, read_public_key};
 
 /// Client-side apply copies the manifest into an annotation, and annotations end at 256 KiB.
 const MAX_FOR_CLIENT_SIDE_APPLY: usize = 250 * 1024;
@@ -25,7 +25,7 @@ pub struct KeyManifest {
     /// Whether `declaration` holds all that the manifest says.
     pub is_well_formed: bool,
     /// Absent if it is generated, faulty, or kept outside the inputs.
-    pub key: Option<PublicKey>,
+    pub key: Option<Rc<PublicKey>>,
     /// The address of its connection, if that is among the inputs.
     pub url: Option<BaseUrl>,
     /// The first of its errors.
@@ -34,15 +34,11 @@ pub struct KeyManifest {
 }
 
 /// Runs once every file is read, since a key may refer to something in a later one.
-pub fn check(keys: &mut [KeyManifest], referents: &Referents, diagnostics: &mut Diagnostics) {
-    let mut checker = Checker { referents, diagnostics };
+pub fn check(keys: &mut [KeyManifest], connections: &Connections, sources: &Sources, diagnostics: &mut Diagnostics) {
+    let mut checker = Checker { connections, sources, diagnostics, readings: HashMap::new() };
     for manifest in keys.iter_mut() {
-        let reference = &manifest.declaration.connection;
-        if let Some(Referent::Connection(url)) =
-            referents.find(&format!("{:?}", reference.kind), &reference.name, &manifest.place)
-        {
-            manifest.url = Some(url.clone());
-        }
+        manifest.url = connections.url_of(&manifest.declaration.connection, &manifest.place);
+        checker.check_generated_secret(manifest);
         checker.read_material(manifest);
         checker.check_expiry(manifest);
     }
@@ -50,7 +46,10 @@ pub fn check(keys: &mut [KeyManifest], referents: &Referents, diagnostics: &mut 
 }
 
 struct Checker<'a> {
-    referents: &'a Referents,
+    connections: &'a Connections,
+    sources: &'a Sources,
+    /// What an entry of a source has been read as, by its address. Many resources may refer to one large entry.
+    readings: HashMap<(*const u8, Kind), Result<Rc<PublicKey>, KeyError>>,
     diagnostics: &'a mut Diagnostics,
 }
 
@@ -71,7 +70,7 @@ impl Checker<'_> {
     fn read_material(&mut self, manifest: &mut KeyManifest) {
         let path = material_path(manifest);
         let (bytes, origin) = match manifest.declaration.source.clone() {
-            Source::Inline(text) => (Some(text.into_bytes()), Origin::Inline),
+            Source::Inline(text) => (Some(text.as_bytes().into()), Origin::Inline),
             Source::Secret(entry) => (self.follow(manifest, "Secret", &entry), Origin::Stored),
             Source::ConfigMap(entry) => (self.follow(manifest, "ConfigMap", &entry), Origin::ConfigMap),
             Source::Generate(_) => return,
@@ -81,11 +80,16 @@ impl Checker<'_> {
                     .document
                     .text(&["spec", "key"])
                     .filter(|text| (1..=manifest.kind.size_limit()).contains(&text.len()));
-                (text.map(Into::into), Origin::Inline)
+                (text.map(|text| text.as_bytes().into()), Origin::Inline)
             }
         };
         let Some(bytes) = bytes else { return };
-        match read_public_key(manifest.kind, &bytes, origin) {
+        let read = || read_public_key(manifest.kind, &bytes, origin).map(Rc::new);
+        let reading = match origin {
+            Origin::Inline => read(),
+            _ => self.readings.entry((bytes.as_ptr(), manifest.kind)).or_insert_with(read).clone(),
+        };
+        match reading {
             Err(error) => self.refuse(manifest, Reason::InvalidKey, path, &error.to_string()),
             Ok(key) => {
                 if let Some(weakness) = &key.weakness {
@@ -112,35 +116,37 @@ impl Checker<'_> {
         }
     }
 
-    fn follow(&mut self, manifest: &mut KeyManifest, kind: &str, EntryRef { name, key }: &EntryRef) -> Option<Vec<u8>> {
-        let source = match self.referents.find(kind, name, &manifest.place) {
-            Some(Referent::Source(source)) if source.at(&["sops"]).is_none() => source.clone(),
-            found => {
-                let cause = if found.is_some() { "is encrypted" } else { "is not among the inputs" };
-                self.remark(
-                    Severity::Note,
-                    manifest,
-                    "spec.keyFrom",
-                    &format!("the {kind} {name} {cause}, so the key was not checked"),
-                );
-                return None;
+    fn follow(&mut self, manifest: &mut KeyManifest, kind: &'static str, entry: &EntryRef) -> Option<Rc<[u8]>> {
+        let at = Reference { kind, namespace: manifest.place.namespace.clone(), name: entry.name.clone() };
+        match self.sources.look_up(&at, &entry.key) {
+            Lookup::Entry(bytes) => return Some(bytes),
+            Lookup::Unknown(cause) => {
+                self.remark(Severity::Note, manifest, "spec.keyFrom", &format!("{cause}, so the key was not checked"));
             }
+            Lookup::Faulty(message) => self.refuse(manifest, Reason::SourceNotFound, "spec.keyFrom", &message),
+        }
+        None
+    }
+
+    fn check_generated_secret(&mut self, manifest: &mut KeyManifest) {
+        let Some(name) = manifest.declaration.generation().map(|spec| spec.secret_name.clone()) else { return };
+        let at = Reference { kind: "Secret", namespace: manifest.place.namespace.clone(), name };
+        let owner = format!("{}/{}", manifest.kind.resource(), manifest.place.name.as_deref().unwrap_or_default());
+        let found = self.sources.find(&at);
+        let cause = match found.candidates.last().filter(|_| found.are_rivals) {
+            Some(secret) if secret.generated_for.as_ref() == Some(&owner) => return,
+            Some(secret) => format!("is declared at {}", secret.place.location()),
+            None if self.connections.read_from(&at) => "is one that a connection reads".into(),
+            None => return,
         };
-        let (plain, encoded) = if kind == "Secret" { ("stringData", "data") } else { ("data", "binaryData") };
-        let result = match (source.text(&[plain, key]), source.text(&[encoded, key])) {
-            (Some(text), _) => Ok(text.into()),
-            (None, Some(text)) => STANDARD.decode(text.replace(['\r', '\n'], "")).map_err(|_| {
-                format!("the entry {key} of the {kind} {name} is not base64; encode it, or put it under {plain}")
-            }),
-            (None, None) => Err(format!("the {kind} {name} has no entry {key}; add it, or correct the reference")),
-        };
-        result.map_err(|message| self.refuse(manifest, Reason::SourceNotFound, "spec.keyFrom", &message)).ok()
+        let message = format!("this Secret {cause}, and the operator never overwrites another's; choose another name");
+        self.refuse(manifest, Reason::SecretConflict, "spec.generate.secretName", &message);
     }
 
     fn check_expiry(&mut self, manifest: &mut KeyManifest) {
         let (path, expiry) = match manifest.declaration.expires_at {
             Some(expiry) => ("spec.expiresAt", Some(expiry)),
-            None => (material_path(manifest), manifest.key.as_ref().and_then(PublicKey::expires_at)),
+            None => (material_path(manifest), manifest.key.as_deref().and_then(PublicKey::expires_at)),
         };
         match expiry {
             Some(expiry) if expiry <= Timestamp::now() => {
@@ -161,7 +167,7 @@ impl Checker<'_> {
 
     fn check_clashes(&mut self, keys: &mut [KeyManifest]) {
         let (mut names, mut secrets) = (HashMap::new(), HashMap::new());
-        let mut fingerprints: HashMap<String, Vec<(Option<BaseUrl>, String)>> = HashMap::new();
+        let mut fingerprints: HashMap<String, BTreeMap<Option<String>, String>> = HashMap::new();
         for manifest in keys {
             let here = format!("{} ({})", manifest.place.resource(), manifest.place.location());
             if let Some(first) =
@@ -178,17 +184,21 @@ impl Checker<'_> {
             }
             let Some(key) = &manifest.key else { continue };
             let earlier = fingerprints.entry(key.fingerprint.clone()).or_default();
-            let may_share_instance =
-                |url: &Option<BaseUrl>| url.is_none() || manifest.url.is_none() || *url == manifest.url;
-            match earlier.iter().find(|(url, _)| may_share_instance(url)) {
-                Some((_, first)) => {
+            let url = manifest.url.as_ref().map(ToString::to_string);
+            // One whose address is unknown may share an instance with any other.
+            let rival = match &url {
+                Some(_) => earlier.get(&url).or_else(|| earlier.get(&None)),
+                None => earlier.values().next(),
+            };
+            match rival {
+                Some(first) => {
                     let message = format!(
                         "{first} declares the same key, and GitLab allows a key once; remove one or, if they are for \
                          two instances, include their connections among the inputs"
                     );
                     self.refuse(manifest, Reason::Conflict, material_path(manifest), &message);
                 }
-                None => earlier.push((manifest.url.clone(), here)),
+                None => _ = earlier.insert(url, here),
             }
         }
     }

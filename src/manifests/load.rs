@@ -1,197 +1,184 @@
-//! Goes through the files and their documents, and checks each resource by itself.
+//! Goes through the files and their documents, and sorts out what each is.
 
 use std::collections::HashMap;
 use std::path::PathBuf;
 use std::rc::Rc;
 
-use serde_json::Value;
-
 use super::diagnostics::terminal_safe;
-use super::referents::{Referent, Referents};
-use super::schema::{Checked, Finding, Schemas, suggestion};
-use super::yaml::{self, Node, Stream};
+use super::resources::Resources;
+use super::schema::suggestion;
+use super::sources::Sources;
+use super::triage::{self, SOURCE_KINDS};
+use super::yaml::{self, Document, Node, SyntaxError};
 use super::{Diagnostics, KeyManifest, Place, Severity, files, keys};
-use crate::api::declaration::{Declaration, Fault, UNDECODABLE};
-use crate::api::grants::grant_fault;
 use crate::api::names::{API_VERSION, GROUP};
-use crate::api::view::Settings;
-use crate::api::{Grant, Problem, Reason, rules};
 use crate::keys::{Kind, text};
 
 /// For each file. Past this many, it is hardly YAML at all.
 const MAX_SYNTAX_ERRORS: usize = 100;
-const MAX_ANNOTATIONS: usize = 256 * 1024;
 
-#[derive(Default)]
 pub struct Manifests {
     /// How many resources of our kinds were found.
     pub checked: usize,
     pub keys: Vec<KeyManifest>,
     pub diagnostics: Diagnostics,
-    referents: Referents,
 }
 
 impl Manifests {
     pub fn load(paths: &[PathBuf]) -> Self {
-        let (mut manifests, mut schemas, mut order) = (Self::default(), Schemas::new(), HashMap::new());
+        let (mut loader, mut order) = (Loader::default(), HashMap::new());
         files::each(paths, |file, bytes| {
             order.insert(file.clone(), order.len());
             let place = Place { file: Some(file), ..Place::default() };
             match bytes {
-                Ok(bytes) => manifests.read_file(&mut schemas, &place, &bytes),
-                Err(error) => manifests.diagnostics.report(Severity::Error, place, format!("cannot be read: {error}")),
+                Ok(bytes) => loader.read_file(&place, &bytes),
+                Err(error) => loader.diagnostics.report(Severity::Error, place, format!("cannot be read: {error}")),
             }
         });
-        keys::check(&mut manifests.keys, &manifests.referents, &mut manifests.diagnostics);
-        if manifests.checked == 0 && manifests.diagnostics.iter().next().is_none() {
-            let message = format!(
-                "no {GROUP} resource was found; check the paths (in folders, .yaml, .yml and .json files are read)"
-            );
-            manifests.diagnostics.report(Severity::Error, Place::default(), message);
-        }
+        let mut manifests = loader.finish();
         manifests.diagnostics.sort(&order);
         manifests
     }
+}
 
-    fn read_file(&mut self, schemas: &mut Schemas, place: &Place, bytes: &[u8]) {
+#[derive(Default)]
+pub(super) struct Loader {
+    checked: usize,
+    resources: Resources,
+    sources: Sources,
+    diagnostics: Diagnostics,
+}
+
+/// The `apiVersion` and `kind` of a document.
+#[derive(Clone, Copy, Default, PartialEq)]
+struct Type<'a> {
+    version: &'a str,
+    kind: &'a str,
+}
+
+impl Loader {
+    pub fn finish(self) -> Manifests {
+        let Self { checked, resources: Resources { mut keys, connections, .. }, sources, mut diagnostics } = self;
+        connections.check(&sources, &mut diagnostics);
+        keys::check(&mut keys, &connections, &sources, &mut diagnostics);
+        if checked == 0 && diagnostics.iter().next().is_none() {
+            let message = format!(
+                "no {GROUP} resource was found; check the paths (in folders, .yaml, .yml and .json files are read)"
+            );
+            diagnostics.report(Severity::Error, Place::default(), message);
+        }
+        Manifests { checked, keys, diagnostics }
+    }
+
+    pub fn read_file(&mut self, file: &Place, bytes: &[u8]) {
         let text = text::decode(bytes);
-        // A file that cannot be parsed is passed over, unless it seems to be meant for us.
-        let is_ours = |text: &str| text.contains(GROUP) || Kind::ALL.iter().any(|kind| text.contains(kind.resource()));
-        if text.contains('\0') {
-            if is_ours(&text.replace('\0', "")) {
-                self.diagnostics.report(
-                    Severity::Error,
-                    place.clone(),
-                    "holds NUL bytes, as UTF-32 does; save it as UTF-8",
-                );
+        let has_mark = bytes.starts_with(&[0xFF, 0xFE]) || bytes.starts_with(&[0xFE, 0xFF]);
+        if text.contains('\0') || (bytes.contains(&0) && !has_mark) {
+            let message = "holds NUL bytes, as UTF-32 and UTF-16 without a byte-order mark do; save it as UTF-8";
+            let text = text.replace('\0', "");
+            self.sources.note_unreadable(&text, file, message);
+            if triage::declares_ours(&text) {
+                self.diagnostics.report(Severity::Error, file.clone(), message);
             }
             return;
         }
-        let Stream { documents, errors } = yaml::parse(&text);
-        for document in documents {
-            self.read_document(schemas, place, &document);
-        }
-        if !is_ours(&text) {
+        if !triage::may_matter(&text) {
             return;
         }
-        for error in errors.into_iter().take(MAX_SYNTAX_ERRORS) {
-            // It looks just like a space, and comes with text copied from a web page.
-            let mut nearby = text.lines().skip(error.line.saturating_sub(2)).take(2);
-            let hint = if nearby.any(|line| line.contains('\u{A0}')) {
-                "; replace the no-break space here or on the line above"
-            } else {
-                ""
-            };
-            self.diagnostics.report(Severity::Error, place.on_line(error.line), error.message + hint);
+        self.resources.has_lost_bytes = !has_mark && str::from_utf8(bytes).is_err();
+        let (checked_before, mut errors, mut seems_ours) = (self.checked, Vec::new(), false);
+        for Document { text, tree } in yaml::parse(&text) {
+            let result =
+                tree.and_then(|tree| tree.map_or(Ok(()), |tree| self.read_document(file, &tree, Type::default())));
+            if let Err(error) = result {
+                self.sources.note_unreadable(text, &file.on_line(error.line), &error.message);
+                seems_ours |= triage::declares_ours(text) && (error.message != NO_TYPE || text.contains(API_VERSION));
+                errors.push(error);
+            }
+        }
+        // One such error makes kubectl refuse the whole file, which is our business only if it holds something of ours.
+        if seems_ours || self.checked > checked_before {
+            errors.into_iter().take(MAX_SYNTAX_ERRORS).for_each(|error| self.report_syntax_error(file, &text, error));
         }
     }
 
-    fn read_document(&mut self, schemas: &mut Schemas, file: &Place, document: &Rc<Node>) {
-        let text = |path: &[&str]| document.text(path).map(terminal_safe);
+    fn report_syntax_error(&mut self, file: &Place, text: &str, SyntaxError { line, mut message }: SyntaxError) {
+        // It looks just like a space, and comes with text copied from a web page.
+        if text.lines().skip(line.saturating_sub(2)).take(2).any(|line| line.contains('\u{A0}')) {
+            message += "; replace the no-break space here or on the line above";
+        }
+        self.diagnostics.report(Severity::Error, file.on_line(line), message);
+    }
+
+    /// `inherited` is the type that a list gives to items that state none.
+    fn read_document(&mut self, file: &Place, document: &Rc<Node>, inherited: Type) -> Result<(), SyntaxError> {
+        check_is_one_object(document)?;
+        let text = |path: &[&str]| document.text(path).unwrap_or_default();
+        let stated = Type { version: text(&["apiVersion"]), kind: text(&["kind"]) };
+        let Type { version, kind } = if stated == Type::default() { inherited } else { stated };
+        let shown = |text: &str| (!text.is_empty()).then(|| terminal_safe(text));
         let place = Place {
-            kind: text(&["kind"]),
-            namespace: text(&["metadata", "namespace"]).filter(|namespace| !namespace.is_empty()),
-            name: text(&["metadata", "name"]),
+            kind: shown(kind),
+            namespace: shown(text(&["metadata", "namespace"])),
+            name: shown(text(&["metadata", "name"])),
             ..file.on_line(document.line)
         };
-        let (kind, version) =
-            (document.text(&["kind"]).unwrap_or_default(), document.text(&["apiVersion"]).unwrap_or_default());
-        let is_our_kind = schemas.kinds().any(|known| known == kind);
+        let error = |path: &str, message: &str| SyntaxError { line: document.line_of(path), message: message.into() };
+        let is_our_kind = self.resources.kinds().any(|known| known == kind);
         let group = version.split('/').next().unwrap_or_default();
-        if let Some(items) = document.at(&["items"]).filter(|_| kind.ends_with("List")) {
-            items.items().iter().for_each(|item| self.read_document(schemas, file, item));
-        } else if version == API_VERSION && is_our_kind {
+        if version == API_VERSION && is_our_kind {
             self.checked += 1;
-            self.read_resource(schemas, place, document);
-        } else if version == "v1" && matches!(kind, "Secret" | "ConfigMap") {
-            self.referents.insert(&place, Referent::Source(document.clone()));
+            self.resources.read(place, document, &mut self.diagnostics);
+        } else if let Some(items) = document.at(&["items"]).filter(|_| !is_our_kind) {
+            if inherited != Type::default() {
+                return Err(error("items", "kubectl takes no list within a list; move its items to the outer one"));
+            }
+            let of_items = Type { version, kind: kind.strip_suffix("List").unwrap_or(kind) };
+            let results: Vec<_> = items.items().iter().map(|item| self.read_document(file, item, of_items)).collect();
+            if !items.fields().is_empty() {
+                return Err(error("items", "items: must be a list; begin each item with '- '"));
+            }
+            results.into_iter().collect::<Result<(), _>>()?;
+        } else if SOURCE_KINDS.contains(&kind) && !version.contains('/') {
+            if version != "v1" {
+                return Err(error("apiVersion", "apiVersion: must be v1"));
+            }
+            self.sources.insert(kind, place, document);
         } else if is_our_kind && (!version.contains('/') || suggestion(group, [GROUP].into_iter()).is_some()) {
-            self.checked += 1;
-            self.diagnostics.report(
-                Severity::Error,
+            self.report_wrong_type(
                 place.on_line(document.line_of("apiVersion")),
                 format!("apiVersion: must be {API_VERSION}"),
             );
+            return Ok(());
         } else if group == GROUP {
-            self.checked += 1;
-            let near = suggestion(kind, schemas.kinds()).unwrap_or(Kind::Ssh.resource());
-            self.diagnostics.report(
-                Severity::Error,
+            let near = suggestion(kind, self.resources.kinds()).unwrap_or(Kind::Ssh.resource());
+            self.report_wrong_type(
                 place.on_line(document.line_of("kind")),
                 format!("kind: unknown kind; did you mean {near}?"),
             );
-        } else if document.items().iter().any(|item| item.text(&["apiVersion"]) == Some(API_VERSION)) {
-            self.diagnostics.report(
-                Severity::Error,
-                place,
-                "kubectl takes no bare list; separate the resources with ---, or use kind: List",
-            );
+            return Ok(());
         }
+        if version.is_empty() || kind.is_empty() { Err(error("", NO_TYPE)) } else { Ok(()) }
     }
 
-    fn read_resource(&mut self, schemas: &mut Schemas, place: Place, document: &Rc<Node>) {
-        let kind = place.kind.clone().unwrap_or_default();
-        let Checked { value, mut findings } = schemas.check(&kind, document);
-        let annotations = value["metadata"]["annotations"].as_object().into_iter().flatten();
-        if annotations.map(|(key, text)| key.len() + text.as_str().map_or(0, str::len)).sum::<usize>() > MAX_ANNOTATIONS
-        {
-            let message = "metadata.annotations: are over the limit of 256 KiB; shorten them".into();
-            findings.push(Finding {
-                severity: Severity::Error,
-                line: document.line_of("metadata.annotations"),
-                message,
-            });
-        }
-        let schema_error =
-            findings.iter().find(|finding| finding.severity == Severity::Error).map(|finding| finding.message.clone());
-        for finding in findings {
-            self.diagnostics.report(finding.severity, place.on_line(finding.line), finding.message);
-        }
-        match Kind::ALL.into_iter().find(|key_kind| key_kind.resource() == kind) {
-            Some(kind) => self.read_key(kind, place, document, &value["spec"], schema_error),
-            None => self.read_connection(place, document, &value["spec"], schema_error.as_deref()),
-        }
+    fn report_wrong_type(&mut self, place: Place, message: String) {
+        self.checked += 1;
+        self.diagnostics.report(Severity::Error, place, message);
     }
+}
 
-    /// Leaves out the faults that the schema has already told of, or that come of a faulty field having been dropped.
-    fn report_faults(&mut self, place: &Place, document: &Node, faults: &[Fault], schema_error: Option<&str>) {
-        let is_echo = |fault: &Fault| {
-            schema_error.is_some() && [UNDECODABLE, rules::ONE_SOURCE, rules::ONE_REFERENCE].contains(&&*fault.message)
-        };
-        for fault in faults.iter().filter(|fault| !is_echo(fault)) {
-            let path = format!("spec.{}", fault.field);
-            if !self.diagnostics.mentions(place, &path) {
-                self.diagnostics.report(Severity::Error, place.on_line(document.line_of(&path)), fault.to_string());
-            }
-        }
-    }
+const NO_TYPE: &str = "this document needs an apiVersion and a kind; add them, or remove the --- before it";
 
-    fn read_key(&mut self, kind: Kind, place: Place, document: &Rc<Node>, spec: &Value, schema_error: Option<String>) {
-        let declaration = Declaration::read(kind, spec);
-        self.report_faults(&place, document, &declaration.faults, schema_error.as_deref());
-        let error = schema_error.or_else(|| declaration.faults.first().map(ToString::to_string));
-        self.keys.push(KeyManifest {
-            is_well_formed: error.is_none(),
-            refusal: error.map(|message| Problem::new(Reason::InvalidSpec, message)),
-            document: document.clone(),
-            key: None,
-            url: None,
-            place,
-            kind,
-            declaration,
-        });
-    }
-
-    fn read_connection(&mut self, mut place: Place, document: &Node, spec: &Value, schema_error: Option<&str>) {
-        let is_cluster_wide = place.kind.as_deref() == Some("ClusterGitLabConnection");
-        place.namespace.take_if(|_| is_cluster_wide);
-        let grants: Vec<Grant> = serde_json::from_value(spec["grants"].clone()).unwrap_or_default();
-        let mut faults: Vec<Fault> = grants.iter().filter(|_| schema_error.is_none()).filter_map(grant_fault).collect();
-        match Settings::read(if is_cluster_wide { "" } else { "any" }, spec) {
-            Ok(settings) if schema_error.is_none() => self.referents.insert(&place, Referent::Connection(settings.url)),
-            Ok(_) => {}
-            Err(fault) => faults.push(fault),
+fn check_is_one_object(document: &Node) -> Result<(), SyntaxError> {
+    let second = |name: &str| document.fields().iter().filter(|field| field.name == name && !field.is_merged).nth(1);
+    let (line, message) = match ["apiVersion", "kind"].into_iter().filter_map(second).map(|field| field.line).min() {
+        Some(line) if second("metadata").is_some() => {
+            (line, "a second resource begins here, and kubectl would drop the first; put a line of --- before it")
         }
-        self.report_faults(&place, document, &faults, schema_error);
-    }
+        _ if !document.items().is_empty() => {
+            (document.line, "kubectl takes no bare list; separate the resources with ---, or use kind: List")
+        }
+        _ => return Ok(()),
+    };
+    Err(SyntaxError { line, message: message.into() })
 }

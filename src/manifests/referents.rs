@@ -1,46 +1,49 @@
-//! The objects among the inputs that a key resource can refer to.
+//! The objects among the inputs that a resource can refer to.
 
 use std::collections::HashMap;
-use std::rc::Rc;
 
 use super::Place;
-use super::yaml::Node;
-use crate::api::url::BaseUrl;
 
-pub enum Referent {
-    Connection(BaseUrl),
-    /// A Secret or a ConfigMap.
-    Source(Rc<Node>),
+/// Objects of one kind, by name and then by namespace.
+pub struct Referents<T>(HashMap<String, Namesakes<T>>);
+
+struct Namesakes<T> {
+    all: Vec<T>,
+    by_namespace: HashMap<Option<String>, Vec<T>>,
 }
 
-#[derive(PartialEq, Eq, Hash)]
-struct KindAndName {
-    kind: String,
-    name: String,
+pub struct Found<'a, T> {
+    /// In the order of the inputs.
+    pub candidates: &'a [T],
+    /// Whether they share a namespace, so that applying one overwrites the other.
+    pub are_rivals: bool,
 }
 
-struct Candidate {
-    namespace: Option<String>,
-    referent: Referent,
+impl<T> Default for Referents<T> {
+    fn default() -> Self {
+        Self(HashMap::new())
+    }
 }
 
-#[derive(Default)]
-pub struct Referents(HashMap<KindAndName, Vec<Candidate>>);
-
-impl Referents {
-    pub fn insert(&mut self, place: &Place, referent: Referent) {
-        if let (Some(kind), Some(name)) = (place.kind.clone(), place.name.clone()) {
-            let candidate = Candidate { namespace: place.namespace.clone(), referent };
-            self.0.entry(KindAndName { kind, name }).or_default().push(candidate);
-        }
+impl<T: Clone> Referents<T> {
+    pub fn insert(&mut self, place: &Place, referent: T) {
+        let Some(name) = place.name.clone() else { return };
+        let namesakes =
+            self.0.entry(name).or_insert_with(|| Namesakes { all: Vec::new(), by_namespace: HashMap::new() });
+        namesakes.by_namespace.entry(place.namespace.clone()).or_default().push(referent.clone());
+        namesakes.all.push(referent);
     }
 
     /// A manifest without a namespace may end up in any.
-    pub fn find(&self, kind: &str, name: &str, from: &Place) -> Option<&Referent> {
-        let candidates = self.0.get(&KindAndName { kind: kind.into(), name: name.into() })?;
-        let exact = candidates.iter().rev().find(|candidate| candidate.namespace == from.namespace);
-        let loose =
-            || candidates.iter().rev().find(|candidate| candidate.namespace.is_none() || from.namespace.is_none());
-        exact.or_else(loose).map(|candidate| &candidate.referent)
+    pub fn find(&self, name: &str, namespace: Option<&str>) -> Found<'_, T> {
+        let Some(namesakes) = self.0.get(name) else { return Found { candidates: &[], are_rivals: false } };
+        let within = |namespace: Option<&str>| namesakes.by_namespace.get(&namespace.map(Into::into));
+        match within(namespace).or_else(|| within(None)) {
+            Some(candidates) => Found { candidates, are_rivals: true },
+            None if namespace.is_none() => {
+                Found { candidates: &namesakes.all, are_rivals: namesakes.by_namespace.len() == 1 }
+            }
+            None => Found { candidates: &[], are_rivals: false },
+        }
     }
 }

@@ -5,10 +5,14 @@ use std::collections::{HashMap, HashSet};
 use regex_lite::Regex;
 use serde_json::{Map, Value, json};
 
-use super::Severity;
 use super::diagnostics::terminal_safe;
 use super::yaml::{Content, Node};
-use crate::api::{crds, names, rules};
+use super::{Severity, metadata};
+use crate::api::{crds, rules};
+use crate::keys::text::has_placeholder;
+
+pub const PLACEHOLDER: &str =
+    "holds a variable or a template; check the manifest as it is once that is filled in, by envsubst or helm template";
 
 pub struct Schemas {
     by_kind: HashMap<String, Value>,
@@ -27,56 +31,29 @@ pub struct Checked {
     pub findings: Vec<Finding>,
 }
 
-impl Schemas {
-    pub fn new() -> Self {
+impl Default for Schemas {
+    fn default() -> Self {
         let by_kind = crds().into_iter().map(|crd| {
             let spec = &json!(crd.spec.versions)[0]["schema"]["openAPIV3Schema"]["properties"]["spec"];
             let fields =
-                json!({"apiVersion": {}, "kind": {}, "metadata": metadata_schema(), "spec": spec, "status": {}});
+                json!({"apiVersion": {}, "kind": {}, "metadata": metadata::schema(), "spec": spec, "status": {}});
             (crd.spec.names.kind, json!({"type": "object", "properties": fields, "required": ["metadata", "spec"]}))
         });
         Self { by_kind: by_kind.collect(), patterns: HashMap::new() }
     }
+}
 
+impl Schemas {
     pub fn kinds(&self) -> impl Iterator<Item = &str> {
         self.by_kind.keys().map(String::as_str)
     }
 
-    pub fn check(&mut self, kind: &str, document: &Node) -> Checked {
-        let mut walk = Walk { patterns: &mut self.patterns, findings: Vec::new() };
+    pub fn check(&mut self, kind: &str, document: &Node, has_lost_bytes: bool) -> Checked {
+        let mut walk = Walk { patterns: &mut self.patterns, findings: Vec::new(), has_lost_bytes };
         let value = self.by_kind.get(kind).and_then(|schema| walk.check(schema, document, "", document.line));
         Checked { value: value.unwrap_or_default(), findings: walk.findings }
     }
 }
-
-fn metadata_schema() -> Value {
-    let texts = json!({"type": "object", "additionalProperties": {"type": "string"}, "keys": "metadata"});
-    let mut fields = json!({
-        "name": {"type": "string", "maxLength": 253, "pattern": rules::OBJECT_NAME},
-        "namespace": {"type": "string", "maxLength": 63, "pattern": format!("^$|{}", rules::NAMESPACE)},
-        "annotations": texts,
-        "labels": texts,
-        "finalizers": {"type": "array", "items": {"type": "string"}},
-    });
-    fields["labels"]["additionalProperties"] = json!({"type": "string", "maxLength": 63, "pattern": LABEL_VALUE});
-    for unchecked in [
-        "generateName",
-        "uid",
-        "resourceVersion",
-        "generation",
-        "creationTimestamp",
-        "deletionTimestamp",
-        "deletionGracePeriodSeconds",
-        "ownerReferences",
-        "managedFields",
-        "selfLink",
-    ] {
-        fields[unchecked] = json!({});
-    }
-    json!({"type": "object", "properties": fields, "required": ["name"]})
-}
-
-const LABEL_VALUE: &str = "^([a-zA-Z0-9]([-_.a-zA-Z0-9]*[a-zA-Z0-9])?)?$";
 
 pub fn suggestion<'a>(word: &str, choices: impl Iterator<Item = &'a str>) -> Option<&'a str> {
     let word: String = word.to_lowercase().chars().take(64).collect();
@@ -87,6 +64,7 @@ pub fn suggestion<'a>(word: &str, choices: impl Iterator<Item = &'a str>) -> Opt
 struct Walk<'a> {
     patterns: &'a mut HashMap<String, Option<Regex>>,
     findings: Vec<Finding>,
+    has_lost_bytes: bool,
 }
 
 impl Walk<'_> {
@@ -96,13 +74,15 @@ impl Walk<'_> {
 
     fn check(&mut self, schema: &Value, node: &Node, path: &str, line: usize) -> Option<Value> {
         let result = match (schema["type"].as_str()?, &node.content) {
+            (_, Content::Map(_)) if node.is_placeholder() => Err(PLACEHOLDER.into()),
             ("object", Content::Map(_)) => self.object(schema, node, path, line),
             ("array", Content::List(items)) => within(schema, "Items", items.len(), "entries").map(|()| {
                 let path = format!("{path}[]");
                 items.iter().filter_map(|item| self.check(&schema["items"], item, &path, item.line)).collect()
             }),
             ("string", Content::Scalar(value @ Value::String(text))) => {
-                check_text(schema, text, path).map(|()| {
+                // A key's comment is the one place where a lost character does no harm.
+                check_text(schema, text, self.has_lost_bytes && path != ".spec.key").map(|()| {
                     // Kept even so: without a required field, nothing else in the spec could be checked.
                     if let Err(message) = self.pattern(schema, text) {
                         self.report(Severity::Error, line, path, &message);
@@ -130,7 +110,8 @@ impl Walk<'_> {
             ("array", _) => Err("must be a list, such as [a, b]".into()),
             _ => Err("must be a mapping of fields; check the indentation".into()),
         };
-        result.map_err(|message| self.report(Severity::Error, line, path, &message)).ok()
+        let explain = |message: String| if node.is_placeholder() { PLACEHOLDER.into() } else { message };
+        result.map_err(|message| self.report(Severity::Error, line, path, &explain(message))).ok()
     }
 
     fn object(&mut self, schema: &Value, node: &Node, path: &str, line: usize) -> Result<Value, String> {
@@ -158,15 +139,10 @@ impl Walk<'_> {
                 self.report(Severity::Error, field.line, &path, &format!("unknown field; {fix}"));
                 continue;
             };
-            if schema["keys"] == "metadata" && !names::is_metadata_key(&field.name) {
-                self.report(
-                    Severity::Error,
-                    field.line,
-                    &path,
-                    "must be named in up to 63 letters, digits, '-', '_' and '.'",
-                );
+            if let Err(message) = metadata::check_name(schema, &field.name) {
+                self.report(Severity::Error, field.line, &path, &message);
             }
-            if !matches!(field.value.content, Content::Scalar(Value::Null)) {
+            if !field.value.is_null() {
                 set.insert(field.name.as_str());
                 checked.extend(
                     self.check(field_schema, &field.value, &path, field.line).map(|value| (field.name.clone(), value)),
@@ -191,23 +167,39 @@ impl Walk<'_> {
         if regex.as_ref().is_some_and(|regex| regex.is_match(text)) {
             return Ok(());
         }
-        Err(match pattern {
-            _ if pattern == rules::OBJECT_NAME || pattern.ends_with(rules::NAMESPACE) => {
-                "must be a Kubernetes name: lower-case letters and digits, with '-' between them".into()
-            }
-            rules::USERNAME => {
-                "must be a GitLab username (letters, digits, '_', '.' and '-'), not a full name or an address".into()
-            }
-            _ => format!("must match {pattern}"),
-        })
+        Err(if has_placeholder(text) { PLACEHOLDER } else { in_words(pattern).unwrap_or("is not valid") }.into())
     }
 }
 
-fn check_text(schema: &Value, text: &str, path: &str) -> Result<(), String> {
-    // A key's comment is the one place where a lost character does no harm.
-    if text.contains(char::REPLACEMENT_CHARACTER) && path != ".spec.key" {
+fn in_words(pattern: &str) -> Option<&'static str> {
+    Some(match pattern {
+        rules::OBJECT_NAME | rules::NAMESPACE | metadata::NAMESPACE_OR_NONE | metadata::NAME_START => {
+            "must be a Kubernetes name: lower-case letters and digits, with '-' between them"
+        }
+        rules::USERNAME => {
+            "must be a GitLab username (letters, digits, '_', '.' and '-'), not a full name or an address"
+        }
+        rules::USERNAME_PATTERN => {
+            "must be a GitLab username (letters, digits, '_', '.' and '-'), with '*' for any part"
+        }
+        rules::DATA_KEY => "must be the name of an entry: letters, digits, '-', '_' and '.', with no path",
+        rules::URL => rules::URL_HELP,
+        rules::NOT_BLANK => "must not be blank; fill it in, or remove it",
+        rules::EMAIL => "must be an email address alone, such as bot@example.com",
+        rules::PERSON_NAME => "must be a name on one line, with no '<' or '>' and no space at the start",
+        metadata::LABEL_VALUE => {
+            "must be letters, digits, '-', '_' and '.', and begin and end with a letter or a digit"
+        }
+        metadata::TIME => "must be a time such as 2027-06-30T12:00:00Z; remove it, since Kubernetes sets it",
+        _ => return None,
+    })
+}
+
+fn check_text(schema: &Value, text: &str, may_have_lost_bytes: bool) -> Result<(), String> {
+    if may_have_lost_bytes && text.contains(char::REPLACEMENT_CHARACTER) {
         return Err("holds bytes that are not UTF-8, probably from a Windows code page; save the file as UTF-8".into());
     }
+    metadata::check_name(schema, text)?;
     if let Some(choices) = schema["enum"].as_array().filter(|choices| !choices.iter().any(|choice| choice == text)) {
         return Err(format!(
             "must be one of {}",
@@ -222,5 +214,19 @@ fn within(schema: &Value, measure: &str, size: usize, unit: &str) -> Result<(), 
         (Some(least), _) if (size as u64) < least => Err("must not be empty".into()),
         (_, Some(most)) if size as u64 > most => Err(format!("is over the limit of {most} {unit}; shorten it")),
         _ => Ok(()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_pattern_has_words() {
+        let mut pending: Vec<Value> = Schemas::default().by_kind.into_values().collect();
+        while let Some(value) = pending.pop() {
+            assert!(value["pattern"].as_str().is_none_or(|pattern| in_words(pattern).is_some()), "{value}");
+            pending.extend(value.as_object().into_iter().flat_map(Map::values).cloned());
+        }
     }
 }

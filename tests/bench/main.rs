@@ -14,6 +14,7 @@ mod memory;
 mod scale;
 mod table;
 mod throughput;
+mod validate;
 
 use std::process::ExitCode;
 
@@ -21,7 +22,8 @@ use table::Table;
 
 type Part = (&'static str, fn(&mut Table));
 
-const PARTS: [Part; 4] = [
+const PARTS: [Part; 5] = [
+    ("validate", validate::measure),
     ("throughput", throughput::measure),
     ("scale", scale::measure),
     ("secrets", memory::secrets),
@@ -34,7 +36,7 @@ fn main() -> ExitCode {
     let named = PARTS.into_iter().chain([OPTIONAL]).filter(|(name, _)| wanted.iter().any(|word| word == name));
     let parts: Vec<Part> = if wanted.is_empty() { PARTS.into() } else { named.collect() };
     if parts.len() < wanted.len() {
-        eprintln!("The parts are throughput, scale, secrets, churn and ansible.");
+        eprintln!("The parts are validate, throughput, scale, secrets, churn and ansible.");
         return ExitCode::FAILURE;
     }
     let mut table = Table::default();

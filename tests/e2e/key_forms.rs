@@ -76,11 +76,8 @@ fn a_private_key_in_a_config_map_is_warned_of_once() {
     let ((bed, operator), key) = (Bed::running(), TestKey::ssh());
     let config_map = json!({"apiVersion": "v1", "kind": "ConfigMap", "metadata": {"name": "source"}, "data": {"value": key.private}});
     bed.cluster.apply(&bed.path("ConfigMap", "source"), &config_map);
-    let source = json!({"keyFrom": {"configMapKeyRef": {"name": "source", "key": "value"}}});
-    assert_says(
-        message(&bed.place("key", &key, merged(json!({"key": null}), source.clone()))),
-        "holds the private key",
-    );
+    let source = json!({"key": null, "keyFrom": {"configMapKeyRef": {"name": "source", "key": "value"}}});
+    assert_says(message(&bed.place("key", &key, source.clone())), "holds the private key");
     bed.wait_for_event("KeyWarning");
     bed.assert_at_rest(&operator, 2);
     assert_eq!(bed.count_events("KeyWarning"), 1);

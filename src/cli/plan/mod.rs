@@ -12,7 +12,7 @@ use self::forecast::{Action, Forecast, Forecasts, Scope, Undeclared};
 use super::arguments::Format;
 use super::remote::RemoteArgs;
 use super::terminal::{self, Colour, paint};
-use crate::keys::text::one_line;
+use crate::keys::text::visible;
 use crate::manifests::{Manifests, Severity};
 
 const LIMITS: &str = "Without the cluster, this cannot show the removal of a resource's earlier key or of a deleted \
@@ -109,19 +109,19 @@ fn forecast_line(forecast: &Forecast) -> String {
         forecast.message.clone(),
     ];
     let parts: Vec<String> = parts.into_iter().flatten().collect();
-    format!("{}  {}\n", paint(&stdout(), colour, &format!("{:7}", forecast.action.word())), parts.join("  "))
+    format!("{}  {}\n", paint(&stdout(), colour, &format!("{:7}", forecast.action.word())), visible(&parts.join("  ")))
 }
 
 fn undeclared_lines(keys: &[Undeclared]) -> String {
     let line = |key: &Undeclared| {
-        let title = key.title.as_ref().map(|title| format!("  \"{}\"", one_line(title, 255))).unwrap_or_default();
+        let title = key.title.as_ref().map(|title| format!("  \"{}\"", visible(title))).unwrap_or_default();
         let doubt = if key.may_belong_to.is_empty() {
             String::new()
         } else {
-            format!("  (may belong to {})", key.may_belong_to.join(", "))
+            format!("  (may belong to {})", visible(&key.may_belong_to.join(", ")))
         };
         let fingerprint = key.fingerprint.as_deref().unwrap_or("unreadable");
-        format!("  {}  {} id {}  {fingerprint}{title}{doubt}\n", key.user, key.kind, key.key_id)
+        format!("  {}  {} id {}  {fingerprint}{title}{doubt}\n", visible(&key.user), key.kind, key.key_id)
     };
     if keys.is_empty() {
         return String::new();

@@ -5,7 +5,6 @@ use pgp::packet::{self, Signature, SignatureType};
 use pgp::types::{KeyDetails, Tag};
 
 use super::components::{Components, Signed};
-use super::fingerprint;
 use super::subkey::Subkey;
 use super::verify::{AsGnuPg, holds};
 use crate::keys::{Certificate, KeyError, Signer};
@@ -114,6 +113,10 @@ impl Judge<'_> {
         }
         Ok(None)
     }
+}
+
+pub fn fingerprint(key: &impl KeyDetails) -> String {
+    key.fingerprint().as_bytes().iter().map(|byte| format!("{byte:02X}")).collect()
 }
 
 fn revokes(signature: &Signature) -> bool {

@@ -13,6 +13,7 @@ use pgp::ser::Serialize;
 use pgp::types::{KeyDetails, KeyVersion, PublicParams, Tag};
 
 use self::armor::Checksum;
+use self::certificate::fingerprint;
 use self::components::Components;
 use self::subkey::Subkey;
 use super::public::Reading;
@@ -56,10 +57,6 @@ pub(super) fn read(bytes: &[u8], checksum: Checksum, origin: Origin) -> Result<R
         cautions: judged.cautions,
     };
     Ok(Reading { key, flaw })
-}
-
-fn fingerprint(key: &impl KeyDetails) -> String {
-    key.fingerprint().as_bytes().iter().map(|byte| format!("{byte:02X}")).collect()
 }
 
 /// The text to send to GitLab: the key as it came, less its expired signing subkeys and their signatures.

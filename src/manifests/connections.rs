@@ -1,0 +1,98 @@
+//! The connections among the inputs, and the checks of what they refer to.
+
+use std::collections::HashSet;
+use std::rc::Rc;
+
+use super::referents::Referents;
+use super::sources::{Lookup, Reference, Sources};
+use super::yaml::Node;
+use super::{Diagnostics, Place, Severity};
+use crate::api::url::BaseUrl;
+use crate::api::view::{Input, Name, Settings};
+use crate::api::{ConnectionKind, ConnectionRef};
+
+/// Stands in for the namespace of a manifest that names none. No real one is spelled so.
+pub const UNSTATED_NAMESPACE: &str = "?";
+
+pub struct Connection {
+    pub place: Place,
+    pub settings: Settings,
+    pub document: Rc<Node>,
+}
+
+#[derive(Default)]
+pub struct Connections {
+    all: Vec<Rc<Connection>>,
+    namespaced: Referents<Rc<Connection>>,
+    cluster_wide: Referents<Rc<Connection>>,
+    secrets: HashSet<Reference>,
+}
+
+impl Connections {
+    pub fn insert(&mut self, is_cluster_wide: bool, connection: Connection) {
+        for input in connection.settings.inputs() {
+            if let Input::Secret(name) = input {
+                self.secrets.insert(reference("Secret", &name));
+            }
+        }
+        let connection = Rc::new(connection);
+        let of_its_kind = if is_cluster_wide { &mut self.cluster_wide } else { &mut self.namespaced };
+        of_its_kind.insert(&connection.place, connection.clone());
+        self.all.push(connection);
+    }
+
+    pub fn url_of(&self, reference: &ConnectionRef, from: &Place) -> Option<BaseUrl> {
+        let of_its_kind = match reference.kind {
+            ConnectionKind::ClusterGitLabConnection => &self.cluster_wide,
+            _ => &self.namespaced,
+        };
+        Some(of_its_kind.find(&reference.name, from.namespace.as_deref()).candidates.last()?.settings.url.clone())
+    }
+
+    pub fn read_from(&self, secret: &Reference) -> bool {
+        self.secrets.contains(secret)
+    }
+
+    pub fn check(&self, sources: &Sources, diagnostics: &mut Diagnostics) {
+        let mut names = HashSet::new();
+        for Connection { place, settings, document } in self.all.iter().map(Rc::as_ref) {
+            let mut report = |severity, path: &str, message: &str| {
+                diagnostics.report(severity, place.on_line(document.line_of(path)), format!("{path}: {message}"));
+            };
+            if !names.insert(place.resource()) {
+                let message = "an earlier connection has this name, and the last applied would win; rename one";
+                report(Severity::Warning, "metadata.name", message);
+            }
+            for (path, at, key) in entries(settings) {
+                match sources.look_up(&at, key) {
+                    Lookup::Faulty(message) => report(Severity::Error, path, &message),
+                    Lookup::Entry(bytes) if bytes.trim_ascii().is_empty() => {
+                        let message = format!("the entry {key} of the {} {} is empty; fill it in", at.kind, at.name);
+                        report(Severity::Error, path, &message);
+                    }
+                    Lookup::Entry(_) | Lookup::Unknown(_) => {}
+                }
+            }
+        }
+    }
+}
+
+/// Each entry that a connection needs, with the field that asks for it.
+fn entries(settings: &Settings) -> Vec<(&'static str, Reference, &str)> {
+    let named = [
+        ("spec.tokenSecretRef", "Secret", Some(&settings.token)),
+        ("spec.caSecretRef", "Secret", settings.ca_in_secret.as_ref()),
+        ("spec.caConfigMapRef", "ConfigMap", settings.ca_in_config_map.as_ref()),
+    ];
+    let named =
+        named.into_iter().filter_map(|(path, kind, entry)| Some((path, reference(kind, &entry?.object), &*entry?.key)));
+    let certificate = settings.client_certificate.iter().flat_map(|secret| {
+        ["tls.crt", "tls.key"].map(|key| ("spec.clientCertSecretRef", reference("Secret", secret), key))
+    });
+    named.chain(certificate).collect()
+}
+
+fn reference(kind: &'static str, object: &Name) -> Reference {
+    let namespace = Some(object.namespace.to_string()).filter(|namespace| namespace != UNSTATED_NAMESPACE);
+    Reference { kind, namespace, name: object.name.to_string() }
+}

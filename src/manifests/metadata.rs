@@ -1,0 +1,51 @@
+//! What the API server demands of any object's `metadata`, which no CRD's schema says.
+
+use serde_json::{Value, json};
+
+use crate::api::names::is_metadata_key;
+use crate::api::rules;
+
+pub const LABEL_VALUE: &str = "^([a-zA-Z0-9]([-_.a-zA-Z0-9]*[a-zA-Z0-9])?)?$";
+pub const NAMESPACE_OR_NONE: &str = "^([a-z0-9]([-a-z0-9]*[a-z0-9])?)?$";
+pub const NAME_START: &str = r"^([a-z0-9]([-a-z0-9]*[a-z0-9])?\.)*([a-z0-9][-a-z0-9]*)?$";
+pub const TIME: &str = r"^[0-9]{4}-[0-9]{2}-[0-9]{2}T[0-9]{2}:[0-9]{2}:[0-9]{2}(\.[0-9]+)?(Z|[+-][0-9]{2}:[0-9]{2})$";
+const QUALIFIED_NAME: &str =
+    "must be a name of up to 63 letters, digits, '-', '_' and '.', perhaps after a lower-case domain and a '/'";
+
+/// Beside the usual words, `names` says which of the checks below applies to a mapping's names or to a text.
+pub fn schema() -> Value {
+    let (text, flag) = (json!({"type": "string"}), json!({"type": "boolean"}));
+    let (time, filled) = (json!({"type": "string", "pattern": TIME}), json!({"type": "string", "minLength": 1}));
+    let label = json!({"type": "string", "maxLength": 63, "pattern": LABEL_VALUE});
+    let owner = json!({
+        "type": "object",
+        "properties": {
+            "apiVersion": filled, "kind": filled, "name": filled, "uid": filled,
+            "controller": flag, "blockOwnerDeletion": flag,
+        },
+        "required": ["apiVersion", "kind", "name", "uid"],
+    });
+    let fields = json!({
+        "name": {"type": "string", "maxLength": 253, "pattern": rules::OBJECT_NAME},
+        "generateName": {"type": "string", "maxLength": 253, "pattern": NAME_START},
+        "namespace": {"type": "string", "maxLength": 63, "pattern": NAMESPACE_OR_NONE},
+        "annotations": {"type": "object", "additionalProperties": text, "names": "annotation"},
+        "labels": {"type": "object", "additionalProperties": label, "names": "qualified"},
+        "finalizers": {"type": "array", "items": {"type": "string", "names": "qualified"}},
+        "ownerReferences": {"type": "array", "items": owner},
+        "managedFields": {"type": "array", "items": {}},
+        "uid": text, "resourceVersion": text, "selfLink": text,
+        "generation": {"type": "integer"}, "deletionGracePeriodSeconds": {"type": "integer"},
+        "creationTimestamp": time, "deletionTimestamp": time,
+    });
+    json!({"type": "object", "properties": fields, "required": ["name"]})
+}
+
+pub fn check_name(schema: &Value, name: &str) -> Result<(), String> {
+    let is_good = match schema["names"].as_str() {
+        Some("annotation") => is_metadata_key(&name.to_lowercase()),
+        Some(_) => is_metadata_key(name),
+        None => true,
+    };
+    if is_good { Ok(()) } else { Err(QUALIFIED_NAME.into()) }
+}

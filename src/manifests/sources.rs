@@ -1,0 +1,136 @@
+//! The Secrets and ConfigMaps among the inputs, and what a reference to one of them finds.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::rc::Rc;
+
+use base64::{Engine, engine::general_purpose::STANDARD};
+use serde_json::Value;
+
+use super::diagnostics::terminal_safe;
+use super::referents::{Found, Referents};
+use super::yaml::{Content, Node};
+use super::{Place, triage};
+use crate::api::names::{GENERATED_FOR_ANNOTATION, is_data_key};
+
+pub struct Source {
+    pub place: Place,
+    /// The resource that generated it, if one did.
+    pub generated_for: Option<String>,
+    entries: HashMap<String, Rc<[u8]>>,
+    is_encrypted: bool,
+    /// Why Kubernetes would refuse it.
+    fault: Option<String>,
+}
+
+#[derive(Clone)]
+pub enum Lookup {
+    Entry(Rc<[u8]>),
+    /// Why the entry cannot be known.
+    Unknown(String),
+    /// Why the reference will not work.
+    Faulty(String),
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Reference {
+    pub kind: &'static str,
+    pub namespace: Option<String>,
+    pub name: String,
+}
+
+#[derive(Default)]
+pub struct Sources {
+    by_kind: HashMap<String, Referents<Rc<Source>>>,
+    /// By kind and name, what is wrong with a document that may be such an object.
+    unreadable: HashMap<(&'static str, String), Rc<str>>,
+    /// Whether a row of namesakes is all alike, by the address of its first. Many references may lead to one row.
+    are_alike: RefCell<HashMap<*const Rc<Source>, bool>>,
+}
+
+impl Sources {
+    pub fn insert(&mut self, kind: &str, place: Place, document: &Node) {
+        let (entries, fault) = match entries(kind, document) {
+            Ok(entries) => (entries, None),
+            Err(fault) => (HashMap::new(), Some(fault)),
+        };
+        let source = Source {
+            generated_for: document.text(&["metadata", "annotations", GENERATED_FOR_ANNOTATION]).map(Into::into),
+            is_encrypted: document.at(&["sops"]).is_some(),
+            place: place.clone(),
+            entries,
+            fault,
+        };
+        self.by_kind.entry(kind.into()).or_default().insert(&place, Rc::new(source));
+    }
+
+    /// Remembers a document that cannot be read, in case a reference leads to it.
+    pub fn note_unreadable(&mut self, text: &str, place: &Place, message: &str) {
+        let problem: Rc<str> = format!("{}: {message}", place.location()).into();
+        for (kind, name) in triage::sources(text) {
+            self.unreadable.entry((kind, name.into())).or_insert_with(|| problem.clone());
+        }
+    }
+
+    pub fn find(&self, at: &Reference) -> Found<'_, Rc<Source>> {
+        let none = Found { candidates: &[], are_rivals: false };
+        self.by_kind.get(at.kind).map_or(none, |sources| sources.find(&at.name, at.namespace.as_deref()))
+    }
+
+    pub fn look_up(&self, at: &Reference, key: &str) -> Lookup {
+        let (Found { candidates, are_rivals }, object) = (self.find(at), format!("the {} {}", at.kind, at.name));
+        let unreadable = self.unreadable.get(&(at.kind, at.name.clone()));
+        let (first, last) = match (candidates, unreadable) {
+            ([], Some(problem)) => return Lookup::Faulty(format!("{object} cannot be read: {problem}")),
+            ([], None) => return Lookup::Unknown(format!("{object} is not among the inputs")),
+            ([first, .., last], _) | ([first @ last], _) => (first, last),
+        };
+        let are_alike = *(self.are_alike.borrow_mut().entry(candidates.as_ptr()))
+            .or_insert_with(|| candidates.iter().all(|other| other.entries == last.entries));
+        match (&last.fault, last.entries.get(key)) {
+            _ if !are_alike && !are_rivals => Lookup::Unknown(format!("{object} is in several namespaces")),
+            _ if !are_alike => Lookup::Faulty(format!(
+                "{object} is declared more than once, at {} and at {}, and the last applied would win; \
+                 rename one, or check each set of files by itself",
+                first.place.location(),
+                last.place.location()
+            )),
+            _ if last.is_encrypted => Lookup::Unknown(format!("{object} is encrypted")),
+            (Some(fault), _) => Lookup::Faulty(format!("{object} ({}) {fault}", last.place.location())),
+            (None, Some(bytes)) => Lookup::Entry(bytes.clone()),
+            (None, None) => Lookup::Faulty(format!("{object} has no entry {key}; add it, or correct the reference")),
+        }
+    }
+}
+
+fn entries(kind: &str, document: &Node) -> Result<HashMap<String, Rc<[u8]>>, String> {
+    let (plain, encoded) = if kind == "Secret" { ("stringData", "data") } else { ("data", "binaryData") };
+    let known = ["apiVersion", "kind", "metadata", "immutable", "sops", plain, encoded];
+    let is_known = |name: &str| known.contains(&name) || (kind, name) == ("Secret", "type");
+    if let Some(field) = document.fields().iter().find(|field| !is_known(&field.name)) {
+        return Err(format!("has an unknown field on line {}; remove it, or check its indentation", field.line));
+    }
+    let mut entries = HashMap::new();
+    // The plain one comes last, since it wins.
+    for section in [encoded, plain] {
+        for field in document.at(&[section]).into_iter().flat_map(Node::fields) {
+            let entry = || format!("has an entry {}", terminal_safe(&field.name));
+            let bytes = match &field.value.content {
+                _ if !is_data_key(&field.name) => {
+                    return Err(format!(
+                        "has an entry on line {} whose name is not of letters, digits, '-', '_' and '.'; rename it",
+                        field.line
+                    ));
+                }
+                Content::Scalar(Value::String(text)) if section == plain => text.clone().into_bytes(),
+                Content::Scalar(Value::String(text)) => STANDARD
+                    .decode(text.replace(['\r', '\n'], ""))
+                    .map_err(|_| format!("{} that is not base64; encode it, or put it under {plain}", entry()))?,
+                Content::Scalar(Value::Null) => Vec::new(),
+                _ => return Err(format!("{} that is not a string; put it in quotes", entry())),
+            };
+            entries.insert(field.name.clone(), bytes.into());
+        }
+    }
+    Ok(entries)
+}

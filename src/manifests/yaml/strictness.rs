@@ -1,0 +1,102 @@
+//! What `kubectl` refuses and a YAML 1.2 reader lets pass: control characters, some separators, and most tabs.
+
+use std::iter::Peekable;
+use std::vec;
+
+use serde_saphyr::granit_parser::{Event, ScalarStyle, Span, StructureStyle};
+
+use super::split::is_separator;
+
+pub const TAB: &str = "a tab is used for indentation, perhaps on a line that looks empty; use spaces";
+
+/// The first line, counted from 1, that is at fault whatever is around it.
+pub fn check_lines(text: &str) -> Result<(), (usize, &'static str)> {
+    let is_forbidden = |c: char| (c.is_control() && !"\t\r\u{85}".contains(c)) || matches!(c, '\u{FFFE}' | '\u{FFFF}');
+    for (number, line) in (1..).zip(text.lines()) {
+        if line.contains(is_forbidden) {
+            return Err((number, "there is a control character here; remove it, or escape it within double quotes"));
+        }
+        if is_separator(line) == Some(false) {
+            return Err((
+                number,
+                "only a comment may follow --- on its line; move the rest to the next line, or indent this line if \
+                 it is part of a value",
+            ));
+        }
+    }
+    Ok(())
+}
+
+pub const SURROGATE: &str = "YAML has no pairs of \\u escapes; write the character itself, or \\U and its eight digits";
+
+/// JSON writes a character past U+FFFF as two escapes. `source` is the text that `span` is within.
+pub fn has_surrogate_pair(event: &Event, span: Span, source: &str) -> bool {
+    let is_escaped = |written: &str| ["\\ud8", "\\ud9", "\\uda", "\\udb"].iter().any(|high| written.contains(high));
+    matches!(event, Event::Scalar(text, ScalarStyle::DoubleQuoted, ..) if text.chars().any(|c| c > '\u{FFFF}'))
+        && span.slice(source).is_some_and(|written| is_escaped(&written.replace("\\\\", "").to_lowercase()))
+}
+
+/// Follows the parser's events, and judges each tab in a line's indentation by what came before it.
+pub struct Tabs<'a> {
+    text: &'a str,
+    /// The lines that have one, and its column.
+    suspects: Peekable<vec::IntoIter<(usize, usize)>>,
+    /// For each open collection, its column, or `None` if it is in brackets.
+    open: Vec<Option<usize>>,
+    /// From which column a tab is accepted, up to which line; and from which column after that.
+    within: (usize, usize),
+    after: usize,
+}
+
+impl<'a> Tabs<'a> {
+    pub fn new(text: &'a str) -> Self {
+        let suspects: Vec<_> = (1..).zip(text.lines()).filter_map(|(n, line)| Some((n, tab_column(line)?))).collect();
+        Self { text, suspects: suspects.into_iter().peekable(), open: Vec::new(), within: (0, 0), after: usize::MAX }
+    }
+
+    /// Fails with the number of a line.
+    pub fn take(&mut self, event: &Event, span: Span) -> Result<(), usize> {
+        if self.suspects.peek().is_none() {
+            return Ok(());
+        }
+        let reached = if *event == Event::StreamEnd { usize::MAX } else { span.start.line() };
+        while let Some((line, column)) = self.suspects.next_if(|(line, _)| *line <= reached) {
+            if column < if line <= self.within.1 { self.within.0 } else { self.after } {
+                return Err(line);
+            }
+        }
+        let indent = self.open.iter().rev().flatten().next().map_or(0, |column| column + 1);
+        match event {
+            Event::SequenceStart(style, ..) | Event::MappingStart(style, ..) => {
+                self.open.push((*style == StructureStyle::Block).then(|| span.start.col()));
+            }
+            Event::SequenceEnd | Event::MappingEnd => _ = self.open.pop(),
+            _ => {}
+        }
+        self.after = if self.open.last() == Some(&None) { 0 } else { usize::MAX };
+        self.within = match event {
+            // An unquoted value takes in the blank lines after it.
+            Event::Scalar(text, ScalarStyle::Plain, ..) if !text.is_empty() && !span.is_empty() => {
+                (indent, span.end.line() + self.blank_lines_after(span))
+            }
+            Event::Scalar(_, ScalarStyle::SingleQuoted | ScalarStyle::DoubleQuoted, ..) => (0, span.end.line()),
+            Event::Scalar(_, ScalarStyle::Literal | ScalarStyle::Folded, ..) => {
+                (span.start.col().max(indent), span.end.line())
+            }
+            _ => (0, 0),
+        };
+        Ok(())
+    }
+
+    fn blank_lines_after(&self, span: Span) -> usize {
+        let rest = span.end.byte_offset().and_then(|end| self.text.get(end..)).unwrap_or_default();
+        let next = rest.trim_start();
+        let line_ends = rest[..rest.len() - next.len()].matches('\n').count();
+        line_ends + usize::from(next.is_empty())
+    }
+}
+
+fn tab_column(line: &str) -> Option<usize> {
+    let rest = line.trim_start_matches(' ');
+    rest.starts_with('\t').then_some(line.len() - rest.len())
+}

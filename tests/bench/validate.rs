@@ -1,0 +1,84 @@
+//! How the cost of `validate` grows with its input.
+
+use std::io::Write;
+use std::path::Path;
+use std::process::Stdio;
+use std::time::Instant;
+
+use serde_json::{Value, json};
+
+use crate::harness::*;
+use crate::table::Table;
+
+type Shape = (&'static str, fn(usize) -> Vec<Value>);
+
+/// Each makes a number of manifests in which a careless look-up would scan all the others.
+const SHAPES: [Shape; 3] = [
+    ("a `default` connection in each namespace", |count| {
+        let pair = |n| {
+            let specs = [
+                (CONNECTION, json!({"tokenSecretRef": {"name": "a"}})),
+                (SSH, json!({"generate": {"secretName": "b"}})),
+            ];
+            specs.map(|(kind, spec)| {
+                merged(manifest(kind, "default", spec), json!({"metadata": {"namespace": format!("n{n}")}}))
+            })
+        };
+        (0..count / 2).flat_map(pair).collect()
+    }),
+    ("one ConfigMap with an entry for each", |count| {
+        let data: serde_json::Map<String, Value> = (0..count).map(|n| (format!("k{n}"), json!("x"))).collect();
+        let key = |n| {
+            manifest(
+                SSH,
+                &format!("k{n}"),
+                json!({"keyFrom": {"configMapKeyRef": {"name": "a", "key": format!("k{n}")}}}),
+            )
+        };
+        let source = json!({"apiVersion": "v1", "kind": "ConfigMap", "metadata": {"name": "a"}, "data": data});
+        (0..count).map(key).chain([source]).collect()
+    }),
+    ("one list of faulty resources on one line", |count| {
+        let items: Vec<Value> = (0..count).map(|n| manifest(SSH, &format!("k{n}"), json!({"interval": "x"}))).collect();
+        vec![json!({"apiVersion": "v1", "kind": "List", "items": items})]
+    }),
+];
+
+pub fn measure(table: &mut Table) {
+    let folder = scratch();
+    let file = folder.path().join("input.yaml");
+    let row = json!({"kind": "Secret", "group": "gitlabkeys.dev", "points": [1, 2, 3]}).to_string() + ",";
+    std::fs::write(&file, format!("{{\"rows\": [{}{{}}]}}", row.repeat((30 << 20) / row.len()))).unwrap();
+    let peak = peak_mib_to_validate(&file);
+    table.at_most("`validate`: peak memory for an unrelated 30 MiB JSON file, MiB", peak, 45.0);
+
+    for (shape, manifests) in SHAPES {
+        let [small, large] = [10_000, 100_000].map(|count| {
+            let text: String = manifests(count).iter().map(|manifest| format!("---\n{manifest}\n")).collect();
+            std::fs::write(&file, text).unwrap();
+            (0..3).map(|_| seconds_to_validate(&file)).fold(f64::MAX, f64::min)
+        });
+        let measure = format!("`validate`, {shape}: time for 100,000 manifests, over the {small:.2} s for 10,000");
+        table.at_most(&measure, large / small, 15.0);
+    }
+}
+
+fn seconds_to_validate(file: &Path) -> f64 {
+    let started = Instant::now();
+    let status = program().arg("validate").arg(file).stdout(Stdio::null()).stderr(Stdio::null()).status().unwrap();
+    assert!(matches!(status.code(), Some(0 | 1)));
+    started.elapsed().as_secs_f64()
+}
+
+/// The process must still run when it is measured, so it is given standard input to read after the file.
+fn peak_mib_to_validate(file: &Path) -> f64 {
+    let mut command = program();
+    let mut child =
+        command.arg("validate").arg(file).arg("-").stdin(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
+    // More than a pipe holds, so this returns only once the file is done with.
+    child.stdin.as_mut().unwrap().write_all(&vec![b' '; 256 << 10]).unwrap();
+    let status = std::fs::read_to_string(format!("/proc/{}/status", child.id())).unwrap();
+    child.wait().unwrap();
+    let kib = status.split("VmHWM:").nth(1).and_then(|rest| rest.split_whitespace().next()).unwrap();
+    kib.parse::<f64>().unwrap() / 1024.0
+}
