@@ -13,7 +13,7 @@ pub enum KeyError {
     Private,
     #[error(
         "this private key is damaged, or in a form that cannot be read; copy the whole file again, \
-         or give the public key that `ssh-keygen -y -f FILE` prints"
+         or give its public key, which for most forms `ssh-keygen -y -f FILE` prints"
     )]
     PrivateFormat,
     #[error(
@@ -51,7 +51,9 @@ pub enum KeyError {
     Options,
     #[error("something is joined to the start of the key, such as a quote; begin with the algorithm")]
     Prefix,
-    #[error("the value holds several keys; use one resource for each")]
+    #[error(
+        "the value holds several keys, or a key and some other block; give one alone, and use one resource for each key"
+    )]
     Several,
     #[error("this is a GPG key; declare it in a UserGPGKey")]
     GpgForSsh,

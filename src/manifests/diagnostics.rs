@@ -56,7 +56,7 @@ impl fmt::Display for Diagnostic {
 
 /// Names are the only text of a manifest that is ever printed.
 pub(super) fn terminal_safe(name: &str) -> String {
-    if is_private(name) { "…".into() } else { text::one_line(name, 253) }
+    if is_private(name) { "…".into() } else { text::visible(&name.chars().take(253).collect::<String>()) }
 }
 
 #[derive(Default, Serialize)]

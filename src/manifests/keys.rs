@@ -170,9 +170,9 @@ impl Checker<'_> {
         let mut fingerprints: HashMap<String, BTreeMap<Option<String>, String>> = HashMap::new();
         for manifest in keys {
             let here = format!("{} ({})", manifest.place.resource(), manifest.place.location());
-            if let Some(first) =
-                names.insert(manifest.place.resource(), here.clone()).filter(|_| manifest.place.name.is_some())
-            {
+            // One that is faulty may be a kustomize patch, which has the name of what it changes.
+            let name = manifest.is_well_formed.then(|| manifest.place.resource());
+            if let Some(first) = name.and_then(|name| names.insert(name, here.clone())) {
                 let message = format!("this name is also that of {first}, and the last applied would win; rename one");
                 self.refuse(manifest, Reason::InvalidSpec, "metadata.name", &message);
             }

@@ -1,5 +1,6 @@
 //! Goes through the files and their documents, and sorts out what each is.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 use std::path::PathBuf;
 use std::rc::Rc;
@@ -88,13 +89,17 @@ impl Loader {
         self.resources.has_lost_bytes = !has_mark && str::from_utf8(bytes).is_err();
         let (checked_before, mut errors, mut seems_ours) = (self.checked, Vec::new(), false);
         for Document { text, tree } in yaml::parse(&text) {
-            let result =
-                tree.and_then(|tree| tree.map_or(Ok(()), |tree| self.read_document(file, &tree, Type::default())));
-            if let Err(error) = result {
-                self.sources.note_unreadable(text, &file.on_line(error.line), &error.message);
-                seems_ours |= triage::declares_ours(text) && (error.message != NO_TYPE || text.contains(API_VERSION));
-                errors.push(error);
-            }
+            let (error, text) = match tree {
+                Ok(None) => continue,
+                Ok(Some(tree)) => match self.read_document(file, &tree, Type::default()) {
+                    Ok(()) => continue,
+                    Err(error) => (error, Cow::Owned(triage::headings(&tree))),
+                },
+                Err(error) => (error, Cow::Borrowed(text)),
+            };
+            self.sources.note_unreadable(&text, &file.on_line(error.line), &error.message);
+            seems_ours |= triage::declares_ours(&text);
+            errors.push(error);
         }
         // One such error makes kubectl refuse the whole file, which is our business only if it holds something of ours.
         if seems_ours || self.checked > checked_before {
@@ -124,8 +129,10 @@ impl Loader {
             ..file.on_line(document.line)
         };
         let error = |path: &str, message: &str| SyntaxError { line: document.line_of(path), message: message.into() };
-        let is_our_kind = self.resources.kinds().any(|known| known == kind);
+        let is_our_kind = self.resources.schemas.kinds().any(|known| known == kind);
         let group = version.split('/').next().unwrap_or_default();
+        let is_core = !version.contains('/') || group == "core";
+        let source_kind = SOURCE_KINDS.into_iter().find(|source| is_core && source.eq_ignore_ascii_case(kind));
         if version == API_VERSION && is_our_kind {
             self.checked += 1;
             self.resources.read(place, document, &mut self.diagnostics);
@@ -139,11 +146,15 @@ impl Loader {
                 return Err(error("items", "items: must be a list; begin each item with '- '"));
             }
             results.into_iter().collect::<Result<(), _>>()?;
-        } else if SOURCE_KINDS.contains(&kind) && !version.contains('/') {
-            if version != "v1" {
-                return Err(error("apiVersion", "apiVersion: must be v1"));
+        } else if let Some(source_kind) = source_kind {
+            if (version, kind) != ("v1", source_kind) {
+                return Err(error("apiVersion", &format!("apiVersion: must be v1, and kind: {source_kind}")));
             }
-            self.sources.insert(kind, place, document);
+            if place.name.is_none() {
+                return Err(error("metadata", "metadata.name: is required; add it, or check its indentation"));
+            }
+            let fault = self.resources.schemas.source_fault(kind, document);
+            self.sources.insert(kind, place, document, fault);
         } else if is_our_kind && (!version.contains('/') || suggestion(group, [GROUP].into_iter()).is_some()) {
             self.report_wrong_type(
                 place.on_line(document.line_of("apiVersion")),
@@ -151,7 +162,7 @@ impl Loader {
             );
             return Ok(());
         } else if group == GROUP {
-            let near = suggestion(kind, self.resources.kinds()).unwrap_or(Kind::Ssh.resource());
+            let near = suggestion(kind, self.resources.schemas.kinds()).unwrap_or(Kind::Ssh.resource());
             self.report_wrong_type(
                 place.on_line(document.line_of("kind")),
                 format!("kind: unknown kind; did you mean {near}?"),

@@ -23,26 +23,24 @@ pub struct Resources {
     pub connections: Connections,
     /// The file that is being read has bytes that are not UTF-8.
     pub has_lost_bytes: bool,
-    schemas: Schemas,
+    pub schemas: Schemas,
 }
 
 impl Resources {
-    pub fn kinds(&self) -> impl Iterator<Item = &str> {
-        self.schemas.kinds()
-    }
-
     pub fn read(&mut self, mut place: Place, document: &Rc<Node>, diagnostics: &mut Diagnostics) {
         let kind = place.kind.clone().unwrap_or_default();
         let Checked { value, mut findings } = self.schemas.check(&kind, document, self.has_lost_bytes);
         let annotations = value["metadata"]["annotations"].as_object().into_iter().flatten();
-        if annotations.map(|(key, text)| key.len() + text.as_str().map_or(0, str::len)).sum::<usize>() > MAX_ANNOTATIONS
-        {
-            let message = "metadata.annotations: are over the limit of 256 KiB; shorten them".into();
-            findings.push(Finding {
-                severity: Severity::Error,
-                line: document.line_of("metadata.annotations"),
-                message,
-            });
+        let size: usize = annotations.map(|(key, text)| key.len() + text.as_str().map_or(0, str::len)).sum();
+        // Client-side apply copies the manifest into one more annotation.
+        if size > MAX_ANNOTATIONS / 2 {
+            let (severity, problem) = match size > MAX_ANNOTATIONS {
+                true => (Severity::Error, "are over the limit of 256 KiB; shorten them"),
+                false => (Severity::Warning, "are too large for plain kubectl apply; use --server-side"),
+            };
+            let (line, message) =
+                (document.line_of("metadata.annotations"), format!("metadata.annotations: {problem}"));
+            findings.push(Finding { severity, line, message });
         }
         match Kind::ALL.into_iter().find(|key_kind| key_kind.resource() == kind) {
             Some(kind) => self.read_key(kind, &place, document, &value["spec"], &mut findings),

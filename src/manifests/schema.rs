@@ -16,6 +16,8 @@ pub const PLACEHOLDER: &str =
 
 pub struct Schemas {
     by_kind: HashMap<String, Value>,
+    secret: Value,
+    config_map: Value,
     patterns: HashMap<String, Option<Regex>>,
 }
 
@@ -34,12 +36,18 @@ pub struct Checked {
 impl Default for Schemas {
     fn default() -> Self {
         let by_kind = crds().into_iter().map(|crd| {
-            let spec = &json!(crd.spec.versions)[0]["schema"]["openAPIV3Schema"]["properties"]["spec"];
-            let fields =
-                json!({"apiVersion": {}, "kind": {}, "metadata": metadata::schema(), "spec": spec, "status": {}});
+            let own = &json!(crd.spec.versions)[0]["schema"]["openAPIV3Schema"]["properties"];
+            // The API server drops a status, but first looks for unknown fields in it.
+            let status = own["status"]["properties"].as_object().into_iter().flat_map(Map::keys);
+            let status: Map<String, Value> = status.map(|name| (name.clone(), json!({}))).collect();
+            let fields = json!({
+                "apiVersion": {}, "kind": {}, "metadata": metadata::schema(), "spec": own["spec"],
+                "status": {"type": "object", "properties": status},
+            });
             (crd.spec.names.kind, json!({"type": "object", "properties": fields, "required": ["metadata", "spec"]}))
         });
-        Self { by_kind: by_kind.collect(), patterns: HashMap::new() }
+        let (secret, config_map) = (source_schema(&["stringData", "type"]), source_schema(&["binaryData"]));
+        Self { by_kind: by_kind.collect(), secret, config_map, patterns: HashMap::new() }
     }
 }
 
@@ -48,11 +56,29 @@ impl Schemas {
         self.by_kind.keys().map(String::as_str)
     }
 
+    /// The first thing that the API server would refuse in the fields of a Secret or a ConfigMap.
+    pub fn source_fault(&mut self, kind: &str, document: &Node) -> Option<Finding> {
+        let mut walk = Walk { patterns: &mut self.patterns, findings: Vec::new(), has_lost_bytes: false };
+        walk.check(if kind == "Secret" { &self.secret } else { &self.config_map }, document, "", document.line);
+        walk.findings.into_iter().rfind(|finding| finding.severity == Severity::Error)
+    }
+
     pub fn check(&mut self, kind: &str, document: &Node, has_lost_bytes: bool) -> Checked {
         let mut walk = Walk { patterns: &mut self.patterns, findings: Vec::new(), has_lost_bytes };
         let value = self.by_kind.get(kind).and_then(|schema| walk.check(schema, document, "", document.line));
         Checked { value: value.unwrap_or_default(), findings: walk.findings }
     }
+}
+
+fn source_schema(own_fields: &[&str]) -> Value {
+    let (text, flag) = (json!({"type": "string"}), json!({"type": "boolean"}));
+    let entries = json!({"type": "object", "additionalProperties": text});
+    let mut fields =
+        json!({"apiVersion": {}, "kind": {}, "metadata": metadata::schema(), "immutable": flag, "data": entries});
+    for name in own_fields {
+        fields[name] = if *name == "type" { text.clone() } else { entries.clone() };
+    }
+    json!({"type": "object", "properties": fields})
 }
 
 pub fn suggestion<'a>(word: &str, choices: impl Iterator<Item = &'a str>) -> Option<&'a str> {

@@ -1,7 +1,7 @@
 //! The Secrets and ConfigMaps among the inputs, and what a reference to one of them finds.
 
 use std::cell::RefCell;
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::rc::Rc;
 
 use base64::{Engine, engine::general_purpose::STANDARD};
@@ -9,6 +9,7 @@ use serde_json::Value;
 
 use super::diagnostics::terminal_safe;
 use super::referents::{Found, Referents};
+use super::schema::Finding;
 use super::yaml::{Content, Node};
 use super::{Place, triage};
 use crate::api::names::{GENERATED_FOR_ANNOTATION, is_data_key};
@@ -49,10 +50,13 @@ pub struct Sources {
 }
 
 impl Sources {
-    pub fn insert(&mut self, kind: &str, place: Place, document: &Node) {
-        let (entries, fault) = match entries(kind, document) {
-            Ok(entries) => (entries, None),
-            Err(fault) => (HashMap::new(), Some(fault)),
+    pub fn insert(&mut self, kind: &str, place: Place, document: &Node, fault: Option<Finding>) {
+        let (entries, fault) = match (entries(kind, document), fault) {
+            (_, Some(Finding { line, message, .. })) => {
+                (HashMap::new(), Some(format!("is faulty on line {line}: {message}")))
+            }
+            (Err(fault), None) => (HashMap::new(), Some(fault)),
+            (Ok(entries), None) => (entries, None),
         };
         let source = Source {
             generated_for: document.text(&["metadata", "annotations", GENERATED_FOR_ANNOTATION]).map(Into::into),
@@ -81,7 +85,7 @@ impl Sources {
         let (Found { candidates, are_rivals }, object) = (self.find(at), format!("the {} {}", at.kind, at.name));
         let unreadable = self.unreadable.get(&(at.kind, at.name.clone()));
         let (first, last) = match (candidates, unreadable) {
-            ([], Some(problem)) => return Lookup::Faulty(format!("{object} cannot be read: {problem}")),
+            (_, Some(problem)) => return Lookup::Faulty(format!("{object} cannot be read: {problem}")),
             ([], None) => return Lookup::Unknown(format!("{object} is not among the inputs")),
             ([first, .., last], _) | ([first @ last], _) => (first, last),
         };
@@ -105,15 +109,12 @@ impl Sources {
 
 fn entries(kind: &str, document: &Node) -> Result<HashMap<String, Rc<[u8]>>, String> {
     let (plain, encoded) = if kind == "Secret" { ("stringData", "data") } else { ("data", "binaryData") };
-    let known = ["apiVersion", "kind", "metadata", "immutable", "sops", plain, encoded];
-    let is_known = |name: &str| known.contains(&name) || (kind, name) == ("Secret", "type");
-    if let Some(field) = document.fields().iter().find(|field| !is_known(&field.name)) {
-        return Err(format!("has an unknown field on line {}; remove it, or check its indentation", field.line));
-    }
+    let fields = |section: &str| document.at(&[section]).into_iter().flat_map(Node::fields);
+    let binary: HashSet<&str> = fields(encoded).map(|field| &*field.name).collect();
     let mut entries = HashMap::new();
     // The plain one comes last, since it wins.
     for section in [encoded, plain] {
-        for field in document.at(&[section]).into_iter().flat_map(Node::fields) {
+        for field in fields(section) {
             let entry = || format!("has an entry {}", terminal_safe(&field.name));
             let bytes = match &field.value.content {
                 _ if !is_data_key(&field.name) => {
@@ -126,11 +127,24 @@ fn entries(kind: &str, document: &Node) -> Result<HashMap<String, Rc<[u8]>>, Str
                 Content::Scalar(Value::String(text)) => STANDARD
                     .decode(text.replace(['\r', '\n'], ""))
                     .map_err(|_| format!("{} that is not base64; encode it, or put it under {plain}", entry()))?,
-                Content::Scalar(Value::Null) => Vec::new(),
-                _ => return Err(format!("{} that is not a string; put it in quotes", entry())),
+                _ => Vec::new(),
             };
-            entries.insert(field.name.clone(), bytes.into());
+            if kind == "ConfigMap" && section == plain && binary.contains(&*field.name) {
+                return Err(format!("{} under both data and binaryData; remove one", entry()));
+            }
+            entries.insert(field.name.clone(), Rc::<[u8]>::from(bytes));
         }
     }
-    Ok(entries)
+    if entries.values().map(|bytes| bytes.len()).sum::<usize>() > 1 << 20 {
+        return Err("is over the limit of 1 MiB; split it".into());
+    }
+    let required: &[&str] = match document.text(&["type"]) {
+        Some("kubernetes.io/ssh-auth") => &["ssh-privatekey"],
+        Some("kubernetes.io/tls") => &["tls.crt", "tls.key"],
+        _ => &[],
+    };
+    match required.iter().find(|name| !entries.contains_key(**name)) {
+        Some(name) => Err(format!("lacks the entry {name}, which its type demands; add it, or remove the type")),
+        None => Ok(entries),
+    }
 }

@@ -1,23 +1,49 @@
 //! Guesses what a text holds, for when it cannot be parsed or is not worth parsing.
 
+use std::rc::Rc;
+
 use serde::Deserialize;
 
-use super::yaml::json_objects;
+use super::yaml::{Node, json_objects};
 use crate::api::names::GROUP;
 
 pub const SOURCE_KINDS: [&str; 2] = ["Secret", "ConfigMap"];
 const OUR_KINDS: [&str; 4] = ["UserSSHKey", "UserGPGKey", "GitLabConnection", "ClusterGitLabConnection"];
 
-/// Whether a text seems to declare a resource of ours. RBAC rules and annotations only mention them.
+/// Whether a text seems to declare a resource of ours. RBAC rules and policies only mention them.
 pub fn declares_ours(text: &str) -> bool {
-    values_of("kind", text).any(|kind| OUR_KINDS.contains(&kind))
-        || values_of("apiVersion", text).any(|version| version.starts_with(GROUP))
+    let is_ours = |kind: &str| OUR_KINDS.iter().any(|ours| ours.eq_ignore_ascii_case(kind));
+    (values_of("kind", text).any(is_ours) || values_of("apiVersion", text).any(|version| version.starts_with(GROUP)))
+        && (may_be(text, is_ours)
+            || text.lines().any(|line| line.strip_prefix("apiVersion: ").is_some_and(|rest| rest.starts_with(GROUP))))
 }
 
 /// The kind and name of each Secret and ConfigMap that a text may declare.
 pub fn sources(text: &str) -> impl Iterator<Item = (&'static str, &str)> {
-    let kinds = SOURCE_KINDS.into_iter().filter(move |kind| values_of("kind", text).any(|found| found == *kind));
+    let is_declared = move |kind: &&str| {
+        let is_it = |found: &str| found.eq_ignore_ascii_case(kind);
+        values_of("kind", text).any(is_it) && may_be(text, is_it)
+    };
+    let kinds = SOURCE_KINDS.into_iter().filter(is_declared);
     kinds.flat_map(move |kind| values_of("name", text).map(move |name| (kind, name)))
+}
+
+/// False if the lines that are not indented plainly give the text some other kind.
+fn may_be(text: &str, is_wanted: impl Fn(&str) -> bool) -> bool {
+    let mut stated = text.lines().filter_map(|line| line.strip_prefix("kind: ")).map(str::trim).peekable();
+    let is_open = |kind: &str| kind.ends_with("List") || !kind.chars().all(|c| c.is_ascii_alphanumeric());
+    stated.peek().is_none() || stated.any(|kind| is_open(kind) || is_wanted(kind))
+}
+
+/// What a parsed document and its items say of themselves, as a text for the functions above. What is nested
+/// deeper, as in a patch or a chart's values, only refers to a resource.
+pub fn headings(document: &Node) -> String {
+    let metadata = document.fields().iter().filter(|field| field.name == "metadata");
+    let fields = document.fields().iter().chain(metadata.filter_map(|metadata| metadata.value.field("name")));
+    let lines = fields.filter_map(|field| Some(format!(" {}: {}\n", field.name, field.value.text(&[])?)));
+    let inner = document.items().iter().map(Rc::as_ref).chain(document.at(&["items"]));
+    // A document with no space after its colons is one string.
+    lines.chain(document.text(&[]).map(Into::into)).chain(inner.map(headings)).collect()
 }
 
 /// The word after each `field`, whatever punctuation is between.
@@ -31,7 +57,8 @@ fn values_of<'a>(field: &'static str, text: &'a str) -> impl Iterator<Item = &'a
 pub fn may_matter(text: &str) -> bool {
     let is_mentioned = |words: &[&str]| words.iter().any(|word| text.contains(word));
     if !(is_mentioned(&[GROUP]) || is_mentioned(&OUR_KINDS) || is_mentioned(&SOURCE_KINDS)) {
-        return false;
+        // A kind may be there in the wrong case.
+        return declares_ours(text) || sources(text).next().is_some();
     }
     match json_objects(text) {
         Some(objects) => objects

@@ -40,8 +40,15 @@ fn a_broken_source_is_an_error_only_if_something_refers_to_it() {
         (source("ConfigMap", "keys", &format!("data:\n  k: |\n{public}\nx")), "cannot be read: ./source.yaml:"),
         (good.clone() + &source("ConfigMap", "other", ""), "source.yaml:7: a second resource begins here"),
         (good.replace("v1", "V1"), "source.yaml:1: apiVersion: must be v1"),
-        (good.replace("  k:", "k:"), "unknown field on line 6"),
-        (format!("{good}  n: 1\n"), "is not a string"),
+        (good.replace("  k:", "k:"), "on line 6: k: unknown field"),
+        (good.replace("ConfigMap", "Configmap"), "kind: ConfigMap"),
+        (good.replace("  name:", "name:"), "metadata.name: is required"),
+        (
+            good.replace("data:\n  k", "  labels: {version: 1}\ndata:\n  k"),
+            "metadata.labels.version: YAML reads this as a number",
+        ),
+        (format!("{good}binaryData: {{k: YQ==}}\n"), "under both data and binaryData"),
+        (format!("{good}  a: 1\n"), "data.a: YAML reads this as a number"),
     ] {
         assert_refuses(&[("key.yaml", &key), ("source.yaml", &broken)], words);
         validate(&[("key.yaml", &generated("key")), ("source.yaml", &broken)]).ok();
@@ -60,6 +67,9 @@ fn a_resource_that_kubectl_would_drop_or_refuse_is_an_error() {
         (first.replace("spec:", "\t\nspec:"), "bad.yaml:5: a tab"),
         (format!("{first}  title: \"\\ud83d\\ude00\"\n"), "bad.yaml:7: YAML has no pairs"),
         (format!("{first}  title: !!int a\n"), "not what its tag !!int says"),
+        (format!("{first}  title: \"a\\/b\"\n"), "write / alone"),
+        (format!("{first}status: {{done: true}}\n"), "status.done: unknown field"),
+        (first.replace("apiVersion: gitlabkeys.dev/v1\n", "").replace("SSH", "Ssh"), "needs an apiVersion and a kind"),
         (first.replace("spec:", "  labels: {~: a}\nspec:"), "reads this name as null"),
     ] {
         assert_refuses(&[("good.yaml", &generated("good")), ("bad.yaml", &text)], words);
@@ -123,9 +133,17 @@ fn secrets_among_the_inputs_are_checked_against_their_use() {
 fn what_kubectl_takes_and_what_is_not_ours_pass() {
     let odd = generated("a").replace("spec:", "  annotations: {Example.com/owner: a}\nspec:\n  title: \"\\U0000FFFD\"");
     let rbac = fs::read_to_string(root().join("deploy/chart/templates/rbac.yaml")).unwrap();
-    let values = "connectionRef:\n  kind: ClusterGitLabConnection\n";
+    let values = "extra:\n  apiVersion: gitlabkeys.dev/v1\n  kind: UserSSHKey\n";
+    let patch = "- op: add\n  path: /spec/connectionRef\n  value: {kind: ClusterGitLabConnection}\n";
+    let policy = "{{- if .Values.on }}\nkind: ClusterPolicy\nmatch:\n  kind: UserSSHKey\n{{- end }}\n";
     let both = format!("{odd}---# comment\n{}", generated("b"));
-    let ran = validate(&[("a.yaml", &both), ("rbac.yaml", &rbac), ("values.yaml", values)]);
+    let ran = validate(&[
+        ("a.yaml", &both),
+        ("rbac.yaml", &rbac),
+        ("values.yaml", values),
+        ("patch.yaml", patch),
+        ("policy.yaml", policy),
+    ]);
     assert_eq!(ran.stderr, "Checked 2 resources: 0 errors, 0 warnings.\n");
 }
 

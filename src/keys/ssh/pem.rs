@@ -12,8 +12,8 @@ use ssh_key::public::{EcdsaPublicKey, KeyData};
 
 use crate::keys::KeyError;
 
-/// `openssl ecparam -genkey` puts this before the key.
-const CURVE_BLOCK: &str = "EC PARAMETERS";
+/// `openssl ecparam -genkey` puts the first before a key, and bundles have the second beside it.
+const OTHER_BLOCKS: [&str; 2] = ["EC PARAMETERS", "CERTIFICATE"];
 const CURVES: [ObjectIdentifier; 3] = [p256::NistP256::OID, p384::NistP384::OID, p521::NistP521::OID];
 
 pub struct Block<'a> {
@@ -26,7 +26,7 @@ pub fn blocks(text: &str) -> impl Iterator<Item = Block<'_>> {
         let (label, rest) = str::split_once(rest, "-----")?;
         Some(Block { label, body: rest.split_once("-----END ").map_or("", |(body, _)| body) })
     };
-    text.split("-----BEGIN ").skip(1).filter_map(block).filter(|block| block.label != CURVE_BLOCK)
+    text.split("-----BEGIN ").skip(1).filter_map(block).filter(|block| !OTHER_BLOCKS.contains(&block.label))
 }
 
 /// Tries `$key` with each curve that SSH has as `$curve`.

@@ -16,6 +16,7 @@ fn the_forms_of_openssl_and_putty_give_the_fingerprint_of_ssh_keygen() {
         let private = [
             "cat key",
             "openssl pkey -in key",
+            "cat key; openssl req -x509 -key key -subj /CN=test",
             "openssl ecparam -name prime256v1; cat key",
             "puttygen key -O private --new-passphrase /dev/null -o key.ppk; cat key.ppk",
             "echo secret > word; puttygen key -P --new-passphrase word --ppk-param version=2 -o key.ppk; cat key.ppk",

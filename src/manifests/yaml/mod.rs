@@ -148,8 +148,8 @@ impl Builder {
             })?;
             tabs.take(&event, span).map_err(|line| error(line, strictness::TAB.into()))?;
             let line = span.start.line();
-            if !piece.is_json && strictness::has_surrogate_pair(&event, span, &text) {
-                return Err(error(line, strictness::SURROGATE.into()));
+            if !piece.is_json {
+                strictness::check_escapes(&event, span, &text).map_err(|message| error(line, message.into()))?;
             }
             self.take(event, piece.lines_before + line)?;
         }

@@ -27,13 +27,18 @@ pub fn check_lines(text: &str) -> Result<(), (usize, &'static str)> {
     Ok(())
 }
 
-pub const SURROGATE: &str = "YAML has no pairs of \\u escapes; write the character itself, or \\U and its eight digits";
-
-/// JSON writes a character past U+FFFF as two escapes. `source` is the text that `span` is within.
-pub fn has_surrogate_pair(event: &Event, span: Span, source: &str) -> bool {
-    let is_escaped = |written: &str| ["\\ud8", "\\ud9", "\\uda", "\\udb"].iter().any(|high| written.contains(high));
-    matches!(event, Event::Scalar(text, ScalarStyle::DoubleQuoted, ..) if text.chars().any(|c| c > '\u{FFFF}'))
-        && span.slice(source).is_some_and(|written| is_escaped(&written.replace("\\\\", "").to_lowercase()))
+/// Two of JSON's escapes are not in YAML 1.1. `source` is the text that `span` is within.
+pub fn check_escapes(event: &Event, span: Span, source: &str) -> Result<(), &'static str> {
+    let is_quoted = matches!(event, Event::Scalar(_, ScalarStyle::DoubleQuoted, ..));
+    let Some(written) = span.slice(source).filter(|written| is_quoted && written.contains('\\')) else { return Ok(()) };
+    let written = written.replace("\\\\", "").to_lowercase();
+    if written.contains("\\/") {
+        Err("kubectl does not take \\/ in YAML; write / alone")
+    } else if ["\\ud8", "\\ud9", "\\uda", "\\udb"].iter().any(|high| written.contains(high)) {
+        Err("YAML has no pairs of \\u escapes; write the character itself, or \\U and its eight digits")
+    } else {
+        Ok(())
+    }
 }
 
 /// Follows the parser's events, and judges each tab in a line's indentation by what came before it.
