@@ -8,3 +8,4 @@ mod fixtures;
 pub mod key;
 pub mod secret;
 pub mod status;
+mod stop;

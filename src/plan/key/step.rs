@@ -127,21 +127,10 @@ impl From<Problem> for Outcome {
     }
 }
 
-/// Returns early from planning, so that `?` can be used: with a step to take first, or with the reason
-/// why planning cannot go on.
-pub(super) enum Stop {
-    Step(Box<Step>),
-    Problem(Problem),
-}
+pub(super) type Stop = crate::plan::stop::Stop<Step>;
 
 impl From<Step> for Stop {
     fn from(step: Step) -> Self {
         Self::Step(Box::new(step))
-    }
-}
-
-impl From<Problem> for Stop {
-    fn from(problem: Problem) -> Self {
-        Self::Problem(problem)
     }
 }

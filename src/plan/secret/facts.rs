@@ -38,23 +38,13 @@ impl Facts<'_> {
     }
 }
 
-/// Returns early from planning, so that `?` reads as "once this is done".
-pub(super) enum Stop {
-    Step(Box<Step>),
-    Problem(Problem),
-}
+pub(super) type Stop = crate::plan::stop::Stop<Step>;
 
 pub(super) type Planned<T> = Result<T, Stop>;
 
 impl From<Step> for Stop {
     fn from(step: Step) -> Self {
         Self::Step(Box::new(step))
-    }
-}
-
-impl From<Problem> for Stop {
-    fn from(problem: Problem) -> Self {
-        Self::Problem(problem)
     }
 }
 
