@@ -39,7 +39,7 @@ pub struct ConnectionUpdate {
 impl KeyUpdate {
     /// Whether it is gone, even if a namesake has taken its place.
     pub fn is_removal(&self) -> bool {
-        self.old.as_ref().is_some_and(|old| self.new.as_ref().is_none_or(|new| new.meta.uid != old.meta.uid))
+        is_removal(self.old.as_ref().map(|old| &old.meta), self.new.as_ref().map(|new| &new.meta))
     }
 
     /// The new version, if someone else created or edited the resource.
@@ -51,7 +51,7 @@ impl KeyUpdate {
 impl ConnectionUpdate {
     /// Whether it is gone, even if a namesake has taken its place.
     pub fn is_removal(&self) -> bool {
-        self.old.as_ref().is_some_and(|old| self.new.as_ref().is_none_or(|new| new.meta.uid != old.meta.uid))
+        is_removal(self.old.as_ref().map(|old| &old.meta), self.new.as_ref().map(|new| &new.meta))
     }
 
     /// Whether someone else created, edited or deleted it.
@@ -66,6 +66,10 @@ impl ConnectionUpdate {
     pub fn is_relabelling(&self) -> bool {
         self.new.as_ref().zip(self.old.as_ref()).is_some_and(|(new, old)| new.labels != old.labels)
     }
+}
+
+fn is_removal(old: Option<&Meta>, new: Option<&Meta>) -> bool {
+    old.is_some_and(|old| new.is_none_or(|new| new.uid != old.uid))
 }
 
 /// Whether an object has come, gone, been deleted, or gained or lost a finalizer of ours.
