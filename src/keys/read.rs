@@ -13,14 +13,10 @@ const MAX_WRAPPINGS: usize = 3;
 
 /// Reads a key in any form that people bring it in. No error quotes the input.
 pub fn read_public_key(kind: Kind, bytes: &[u8], origin: Origin) -> Result<PublicKey, KeyError> {
-    let Reading { mut key, flaw } = parse(kind, bytes, origin)?;
-    if origin == Origin::ConfigMap && matches!(parse(kind, bytes, Origin::Inline), Err(KeyError::Private)) {
-        key.cautions.push(
-            "the ConfigMap holds the private key, and ConfigMaps are not kept secret, so make a new key and \
-             put only its public half there"
-                .into(),
-        );
-    }
+    let Reading { key, flaw } = match origin {
+        Origin::ConfigMap => parse_from_config_map(kind, bytes)?,
+        Origin::Inline | Origin::Stored => parse(kind, bytes, origin)?,
+    };
     match (flaw, &key.certificate) {
         (_, Some(certificate)) if certificate.revoked => Err(KeyError::Revoked),
         (Some(flaw), _) => Err(flaw),
@@ -28,6 +24,20 @@ pub fn read_public_key(kind: Kind, bytes: &[u8], origin: Origin) -> Result<Publi
         _ if key.text.len() > kind.size_limit() => Err(KeyError::TooLarge { kib: kind.size_limit() / 1024 }),
         _ => Ok(key),
     }
+}
+
+/// A private key is refused before any signature is verified, so either kind of value is verified once.
+fn parse_from_config_map(kind: Kind, bytes: &[u8]) -> Result<Reading, KeyError> {
+    let mut reading = match parse(kind, bytes, Origin::Inline) {
+        Err(KeyError::Private) => parse(kind, bytes, Origin::Stored)?,
+        public => return public,
+    };
+    reading.key.cautions.push(
+        "the ConfigMap holds the private key, and ConfigMaps are not kept secret, so make a new key and \
+         put only its public half there"
+            .into(),
+    );
+    Ok(reading)
 }
 
 pub(super) fn parse(kind: Kind, bytes: &[u8], origin: Origin) -> Result<Reading, KeyError> {
