@@ -29,14 +29,17 @@ pub struct Connections {
 }
 
 impl Connections {
-    pub fn insert(&mut self, is_cluster_wide: bool, connection: Connection) {
+    pub fn insert(&mut self, kind: ConnectionKind, connection: Connection) {
         for input in connection.settings.inputs() {
             if let Input::Secret(name) = input {
                 self.secrets.insert(reference("Secret", &name));
             }
         }
         let connection = Rc::new(connection);
-        let of_its_kind = if is_cluster_wide { &mut self.cluster_wide } else { &mut self.namespaced };
+        let of_its_kind = match kind {
+            ConnectionKind::ClusterGitLabConnection => &mut self.cluster_wide,
+            _ => &mut self.namespaced,
+        };
         of_its_kind.insert(&connection.place, connection.clone());
         self.all.push(connection);
     }

@@ -12,6 +12,7 @@ use super::{Diagnostics, Place, Severity};
 use crate::api::declaration::{Declaration, Source};
 use crate::api::time::{EXPIRY_WARNING, after};
 use crate::api::url::BaseUrl;
+use crate::api::view::{KeyId, Name};
 use crate::api::{EntryRef, Problem, Reason};
 use crate::keys::{KeyError, Kind, Origin, PublicKey, read_public_key};
 
@@ -131,7 +132,8 @@ impl Checker<'_> {
     fn check_generated_secret(&mut self, manifest: &mut KeyManifest) {
         let Some(name) = manifest.declaration.generation().map(|spec| spec.secret_name.clone()) else { return };
         let at = Reference { kind: "Secret", namespace: manifest.place.namespace.clone(), name };
-        let owner = format!("{}/{}", manifest.kind.resource(), manifest.place.name.as_deref().unwrap_or_default());
+        let name = Name::new("", manifest.place.name.as_deref().unwrap_or_default());
+        let owner = KeyId { kind: manifest.kind, name }.as_owner();
         let found = self.sources.find(&at);
         let cause = match found.candidates.last().filter(|_| found.are_rivals) {
             Some(secret) if secret.generated_for.as_ref() == Some(&owner) => return,

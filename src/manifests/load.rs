@@ -43,7 +43,7 @@ impl Manifests {
 }
 
 #[derive(Default)]
-pub(super) struct Loader {
+struct Loader {
     checked: usize,
     resources: Resources,
     sources: Sources,
@@ -58,7 +58,7 @@ struct Type<'a> {
 }
 
 impl Loader {
-    pub fn finish(self) -> Manifests {
+    fn finish(self) -> Manifests {
         let Self { checked, resources: Resources { mut keys, connections, .. }, sources, mut diagnostics } = self;
         connections.check(&sources, &mut diagnostics);
         keys::check(&mut keys, &connections, &sources, &mut diagnostics);
@@ -71,7 +71,7 @@ impl Loader {
         Manifests { checked, keys, diagnostics }
     }
 
-    pub fn read_file(&mut self, file: &Place, bytes: &[u8]) {
+    fn read_file(&mut self, file: &Place, bytes: &[u8]) {
         let text = text::decode(bytes);
         let has_mark = bytes.starts_with(&[0xFF, 0xFE]) || bytes.starts_with(&[0xFE, 0xFF]);
         if text.contains('\0') || (bytes.contains(&0) && !has_mark) {

@@ -11,7 +11,7 @@ use super::{Diagnostics, KeyManifest, Place, Severity};
 use crate::api::declaration::{Declaration, Fault, UNDECODABLE};
 use crate::api::grants::grant_fault;
 use crate::api::view::Settings;
-use crate::api::{Grant, Problem, Reason, rules};
+use crate::api::{ConnectionKind, Grant, Problem, Reason, rules};
 use crate::keys::Kind;
 
 const MAX_ANNOTATIONS: usize = 256 * 1024;
@@ -69,7 +69,11 @@ impl Resources {
     }
 
     fn read_connection(&mut self, place: &mut Place, document: &Rc<Node>, spec: &Value, findings: &mut Vec<Finding>) {
-        let is_cluster_wide = place.kind.as_deref() == Some("ClusterGitLabConnection");
+        let kind = match place.kind.as_deref() {
+            Some("ClusterGitLabConnection") => ConnectionKind::ClusterGitLabConnection,
+            _ => ConnectionKind::GitLabConnection,
+        };
+        let is_cluster_wide = kind == ConnectionKind::ClusterGitLabConnection;
         place.namespace.take_if(|_| is_cluster_wide);
         let fits_schema = first_error(findings).is_none();
         let grants: Vec<Grant> = serde_json::from_value(spec["grants"].clone()).unwrap_or_default();
@@ -78,7 +82,7 @@ impl Resources {
         match Settings::read(namespace, spec) {
             Ok(settings) if fits_schema => {
                 let connection = Connection { place: place.clone(), settings, document: document.clone() };
-                self.connections.insert(is_cluster_wide, connection);
+                self.connections.insert(kind, connection);
             }
             Ok(_) => {}
             Err(fault) => faults.push(fault),

@@ -24,7 +24,6 @@ pub struct Source {
     fault: Option<String>,
 }
 
-#[derive(Clone)]
 pub enum Lookup {
     Entry(Rc<[u8]>),
     /// Why the entry cannot be known.
