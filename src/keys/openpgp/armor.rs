@@ -17,14 +17,24 @@ pub fn is_binary_key(bytes: &[u8]) -> bool {
     matches!(bytes, [0x94..=0x96 | 0x98..=0x9A | 0xC5 | 0xC6, ..]) && str::from_utf8(bytes).is_err()
 }
 
+/// The packets of the one key in `text`. A revocation certificate beside it belongs to it, as in `gpg --import`.
 pub fn unwrap(text: &str) -> Result<(Vec<u8>, Checksum), KeyError> {
-    let mut blocks = ["PUBLIC", "PRIVATE"]
+    let blocks = ["PUBLIC", "PRIVATE"]
         .into_iter()
         .flat_map(|which| text.split(&format!("-----BEGIN PGP {which} KEY BLOCK-----")).skip(1).collect::<Vec<_>>());
-    let block = blocks.next().ok_or_else(|| KeyError::instead_of_key(text, KeyError::NotGpg))?;
-    if blocks.next().is_some() {
-        return Err(KeyError::Several);
-    }
+    let mut blocks: Vec<_> = blocks.map(unwrap_block).collect();
+    let is_signature = |bytes: &[u8]| matches!(bytes, [0x88..=0x8A | 0xC2, ..]);
+    let revocations: Vec<_> = match blocks.len() {
+        0 => return Err(KeyError::instead_of_key(text, KeyError::NotGpg)),
+        1 => Vec::new(),
+        _ => blocks.extract_if(.., |block| block.as_ref().is_ok_and(|(bytes, _)| is_signature(bytes))).collect(),
+    };
+    let (mut bytes, checksum) = blocks.pop().filter(|_| blocks.is_empty()).ok_or(KeyError::Several)??;
+    bytes.extend(revocations.into_iter().flatten().flat_map(|(bytes, _)| bytes));
+    Ok((bytes, checksum))
+}
+
+fn unwrap_block(block: &str) -> Result<(Vec<u8>, Checksum), KeyError> {
     let (body, _) = block.split_once("-----END PGP").ok_or(KeyError::NotGpg)?;
     let encoded: String = body.lines().filter(|line| !line.contains(':')).flat_map(str::split_whitespace).collect();
     let (encoded, stated) = match encoded.rsplit_once('=') {

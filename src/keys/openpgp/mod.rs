@@ -40,6 +40,11 @@ pub(super) fn read(bytes: &[u8], checksum: Checksum, origin: Origin) -> Result<R
     if judged.has_dead_part {
         judged.cautions.push("a subkey or user id of the key has no valid self-signature, and will not work".into());
     }
+    if checksum == Checksum::Absent && verify::is_unverifiable(primary) {
+        let caution = "signatures on this key's curve cannot be verified, and it has no checksum, so damage could go \
+            unnoticed; export it with `gpg --armor --export ADDRESS`";
+        judged.cautions.push(caution.into());
+    }
     if primary.version() == KeyVersion::V6 {
         judged.cautions.push("this is a version 6 key, which GitLab may not read".into());
     }

@@ -1,5 +1,7 @@
 //! Verifies signatures as GnuPG does, where the library is stricter.
 
+use ecdsa::signature::hazmat::PrehashVerifier;
+use pgp::crypto::ecc_curve::ECCCurve;
 use pgp::crypto::hash::HashAlgorithm;
 use pgp::crypto::public_key::PublicKeyAlgorithm;
 use pgp::errors::{Error, Result};
@@ -25,6 +27,13 @@ impl<K: VerifyingKey> VerifyingKey for AsGnuPg<'_, K> {
             (PublicParams::ECDSA(EcdsaPublicParams::Secp256k1 { .. }), SignatureBytes::Mpis(parts)) => {
                 self.0.verify(hash, digest, &with_low_s(parts).unwrap_or_else(|| signature.clone()))
             }
+            (PublicParams::ECDSA(EcdsaPublicParams::Unsupported { curve, opaque }), SignatureBytes::Mpis(parts)) => {
+                match verify_brainpool(curve, opaque, digest, parts) {
+                    Some(true) => Ok(()),
+                    Some(false) => Err(std::io::Error::other("the signature does not verify").into()),
+                    None => self.0.verify(hash, digest, signature),
+                }
+            }
             // EdDSA signs the digest as a message. The library needs the hash's name only to refuse a short one.
             (PublicParams::EdDSALegacy(_), _) if hash != HashAlgorithm::Md5 => {
                 self.0.verify(HashAlgorithm::Sha512, digest, signature)
@@ -34,11 +43,38 @@ impl<K: VerifyingKey> VerifyingKey for AsGnuPg<'_, K> {
     }
 }
 
-fn with_low_s(parts: &[Mpi]) -> Option<SignatureBytes> {
+/// R and S side by side, each padded to `width` bytes.
+fn fixed_width(parts: &[Mpi], width: usize) -> Option<Vec<u8>> {
     let [r, s] = parts else { return None };
-    let padded = |part: &Mpi| Some([&vec![0; 32_usize.checked_sub(part.len())?], part.as_ref()].concat());
-    let signature = k256::ecdsa::Signature::from_slice(&[padded(r)?, padded(s)?].concat()).ok()?;
-    Some(SignatureBytes::Mpis(vec![r.clone(), Mpi::from_slice(&signature.normalize_s()?.s().to_bytes())]))
+    let padded = |part: &Mpi| Some([&vec![0; width.checked_sub(part.len())?], part.as_ref()].concat());
+    Some([padded(r)?, padded(s)?].concat())
+}
+
+fn with_low_s(parts: &[Mpi]) -> Option<SignatureBytes> {
+    let signature = k256::ecdsa::Signature::from_slice(&fixed_width(parts, 32)?).ok()?;
+    Some(SignatureBytes::Mpis(vec![parts[0].clone(), Mpi::from_slice(&signature.normalize_s()?.s().to_bytes())]))
+}
+
+/// `None` for a curve that no library has. `point` begins with two bytes of length.
+fn verify_brainpool(curve: &ECCCurve, point: &[u8], digest: &[u8], parts: &[Mpi]) -> Option<bool> {
+    macro_rules! verify_on {
+        ($curve:ty, $width:expr) => {{
+            let key = point.get(2..).and_then(|point| ecdsa::VerifyingKey::<$curve>::from_sec1_bytes(point).ok());
+            let signature = fixed_width(parts, $width).and_then(|bytes| ecdsa::Signature::from_slice(&bytes).ok());
+            Some(key.zip(signature).is_some_and(|(key, signature)| key.verify_prehash(digest, &signature).is_ok()))
+        }};
+    }
+    match curve {
+        ECCCurve::BrainpoolP256r1 => verify_on!(bp256::BrainpoolP256r1, 32),
+        ECCCurve::BrainpoolP384r1 => verify_on!(bp384::BrainpoolP384r1, 48),
+        _ => None,
+    }
+}
+
+/// Whether the signatures that `key` makes are on a curve that we cannot verify with.
+pub fn is_unverifiable(key: &impl KeyDetails) -> bool {
+    matches!(key.public_params(), PublicParams::ECDSA(EcdsaPublicParams::Unsupported { curve, .. })
+        if ![ECCCurve::BrainpoolP256r1, ECCCurve::BrainpoolP384r1].contains(curve))
 }
 
 impl<K: KeyDetails> KeyDetails for AsGnuPg<'_, K> {

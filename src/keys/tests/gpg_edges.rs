@@ -111,3 +111,28 @@ fn versions_other_than_4_are_named() {
     let key = read(key.to_armored_string(ArmorOptions::default()).unwrap()).unwrap();
     assert_eq!((key.fingerprint.len(), &*key.cautions[0]), (64, "this is a version 6 key, which GitLab may not read"));
 }
+
+#[test]
+fn a_damaged_signature_on_a_brainpool_curve_is_noticed_or_the_doubt_is_told() {
+    for (curve, can_verify) in [("brainpoolP256r1", true), ("brainpoolP384r1", true), ("brainpoolP512r1", false)] {
+        let tools = Tools::new();
+        let fingerprint = tools.gpg_key(&format!("{curve} sign never"));
+        let mut bytes = tools.bytes(&format!("g --quick-add-key {fingerprint} {curve} encr; g --export"));
+        let key = read(&bytes).unwrap();
+        assert_eq!((key.fingerprint, key.cautions.is_empty()), (fingerprint.clone(), can_verify));
+        assert!(read(key.text).unwrap().cautions.is_empty());
+        assert_eq!(read([&bytes[..], &revocation(&tools, &fingerprint)].concat()), Err(KeyError::Revoked));
+        *bytes.last_mut().unwrap() ^= 1;
+        assert_eq!(read(&bytes).err(), can_verify.then_some(KeyError::DeadPart));
+    }
+}
+
+#[test]
+fn a_key_beside_its_revocation_certificate_is_revoked() {
+    let tools = Tools::new();
+    let fingerprint = tools.gpg_key("ed25519 sign never");
+    let (key, certificate) = (tools.text("g -a --export"), armor::wrap(&revocation(&tools, &fingerprint)).unwrap());
+    for text in [format!("{key}{certificate}"), format!("{certificate}{key}")] {
+        assert_eq!(read(text), Err(KeyError::Revoked));
+    }
+}
