@@ -29,11 +29,17 @@ pub(super) fn read(text: &str) -> Result<Reading, KeyError> {
     let (text, words) = (lines.join("\n"), lines.iter().flat_map(|line| line.split_whitespace()).collect::<Vec<_>>());
     let starts: Vec<usize> = (0..words.len()).filter(|&at| starts_key(&words[at..])).collect();
     let others = pem::blocks(&text).count() + text.matches(RFC_4716_BEGIN).count() + text.matches(PUTTY_KEY).count();
-    if starts.len() + others > 1 {
+    if others > 1 || starts.len() > 1 {
         return Err(KeyError::Several);
     }
     if let Some(block) = pem::blocks(&text).next() {
-        return describe(&block.read()?);
+        let key = describe(&block.read()?)?;
+        // `cat key key.pub` is still one key.
+        let is_same = |&at: &usize| one_line_form(words[at], &words[at + 1..]).is_ok_and(|line| line.key == key.key);
+        return if starts.iter().all(is_same) { Ok(key) } else { Err(KeyError::Several) };
+    }
+    if starts.len() + others > 1 {
+        return Err(KeyError::Several);
     }
     if is_private(&text) {
         return describe(&putty(&text).ok_or(KeyError::PrivateFormat)?);

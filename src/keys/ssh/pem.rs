@@ -15,6 +15,7 @@ use crate::keys::KeyError;
 /// `openssl ecparam -genkey` puts the first before a key, and bundles have the second beside it.
 const OTHER_BLOCKS: [&str; 2] = ["EC PARAMETERS", "CERTIFICATE"];
 const CURVES: [ObjectIdentifier; 3] = [p256::NistP256::OID, p384::NistP384::OID, p521::NistP521::OID];
+const PRIME_FIELD: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.10045.1.1");
 
 pub struct Block<'a> {
     label: &'a str,
@@ -51,9 +52,12 @@ impl Block<'_> {
         let damaged = if self.label.ends_with("PRIVATE KEY") { KeyError::PrivateFormat } else { KeyError::NotSsh };
         let encoded: String = self.body.split_whitespace().collect();
         let der = &STANDARD.decode(encoded).map_err(|_| damaged.clone())?[..];
+        if let Some(key) = on_spelled_out_curve(der) {
+            return Ok(key);
+        }
         let key = match self.label {
             "OPENSSH PRIVATE KEY" => PrivateKey::from_bytes(der).ok().map(|key| key.public_key().key_data().clone()),
-            "RSA PRIVATE KEY" => rsa::PrivateKey::from_pkcs1_der(der).ok().and_then(|key| from_rsa(key.as_ref())),
+            "RSA PRIVATE KEY" => from_pkcs1(der),
             "RSA PUBLIC KEY" => rsa::PublicKey::from_pkcs1_der(der).ok().and_then(|key| from_rsa(&key)),
             "EC PRIVATE KEY" => {
                 let curve = sec1::EcPrivateKey::try_from(der).ok().and_then(|key| key.parameters?.named_curve());
@@ -63,9 +67,10 @@ impl Block<'_> {
                 on_any_curve!(curve => curve::SecretKey::from_sec1_der(der).ok()?.public_key())
             }
             "PRIVATE KEY" => {
-                check_supported(PrivateKeyInfoRef::try_from(der).map_err(|_| damaged.clone())?.algorithm)?;
+                let info = PrivateKeyInfoRef::try_from(der).map_err(|_| damaged.clone())?;
+                check_supported(info.algorithm)?;
                 on_any_curve!(curve => curve::SecretKey::from_pkcs8_der(der).ok()?.public_key())
-                    .or_else(|| from_rsa(rsa::PrivateKey::from_pkcs8_der(der).ok()?.as_ref()))
+                    .or_else(|| from_pkcs1(info.private_key.as_bytes()))
                     .or_else(|| {
                         Some(from_ed25519(ed25519_dalek::SigningKey::from_pkcs8_der(der).ok()?.verifying_key()))
                     })
@@ -91,6 +96,22 @@ fn check_supported(algorithm: AlgorithmIdentifierRef) -> Result<(), KeyError> {
         other => [rsa::pkcs1::ALGORITHM_OID, ed25519_dalek::pkcs8::ALGORITHM_OID].contains(&other),
     };
     if is_supported { Ok(()) } else { Err(KeyError::Algorithm) }
+}
+
+/// The `ssh-keygen` of macOS writes out a curve's numbers in place of its name, which the libraries cannot read.
+/// In every form the public point comes last, and it lies on one curve only.
+fn on_spelled_out_curve(der: &[u8]) -> Option<KeyData> {
+    der.windows(PRIME_FIELD.as_bytes().len()).find(|bytes| *bytes == PRIME_FIELD.as_bytes())?;
+    let point = |size: usize| der.get(der.len().checked_sub(1 + 2 * size)?..);
+    on_any_curve!(curve => curve::PublicKey::from_sec1_bytes(point(curve::FieldBytes::default().len())?).ok()?)
+}
+
+/// The library's own type of key takes no more than two primes, and OpenSSH takes any number.
+fn from_pkcs1(der: &[u8]) -> Option<KeyData> {
+    match rsa::pkcs1::RsaPrivateKeyRef::try_from(der).ok()? {
+        key if key.other_prime_infos.is_none() => from_rsa(rsa::PrivateKey::from_pkcs1_der(der).ok()?.as_ref()),
+        key => from_rsa(&key.public_key().try_into().ok()?),
+    }
 }
 
 fn from_rsa(key: &rsa::PublicKey) -> Option<KeyData> {

@@ -15,6 +15,7 @@ fn the_forms_of_openssl_and_putty_give_the_fingerprint_of_ssh_keygen() {
         let fingerprint = tools.ssh_key(&format!("{options} -m PEM"));
         let private = [
             "cat key",
+            "cat key key.pub",
             "openssl pkey -in key",
             "cat key; openssl req -x509 -key key -subj /CN=test",
             "openssl ecparam -name prime256v1; cat key",
@@ -38,7 +39,22 @@ fn the_forms_of_openssl_and_putty_give_the_fingerprint_of_ssh_keygen() {
             assert_eq!(read(&tools.text(script), Origin::Stored), Err(KeyError::Encrypted));
         }
         assert_eq!(read(&tools.text("sed 3d key"), Origin::Stored), Err(KeyError::PrivateFormat));
-        assert_eq!(read(&tools.text("cat key key.pub"), Origin::Stored), Err(KeyError::Several));
+        let other = Recipe::SshEd25519.make(None).unwrap().pair.public.text;
+        assert_eq!(read(&format!("{}{other}", tools.text("cat key")), Origin::Stored), Err(KeyError::Several));
+    }
+}
+
+#[test]
+fn rare_forms_that_ssh_keygen_reads_give_its_fingerprint() {
+    let tools = Tools::new();
+    for make in [
+        "openssl ecparam -genkey -noout -name prime256v1 -param_enc explicit",
+        "openssl ecparam -genkey -noout -name secp384r1 -param_enc explicit | openssl pkey",
+        "openssl genrsa -primes 3 2048",
+        "openssl genrsa -primes 3 2048 | openssl pkey -traditional",
+    ] {
+        let listed = tools.text(&format!("umask 077; {make} > rare; ssh-keygen -yf rare | ssh-keygen -lf -"));
+        assert_eq!(read(&tools.text("cat rare"), Origin::Stored).as_deref(), Ok(listed.split(' ').nth(1).unwrap()));
     }
 }
 
