@@ -23,6 +23,11 @@ use crate::api::view::{KeyId, KeyResource, Meta, Name, Presence};
 use crate::api::{Problem, Reason};
 use crate::keys::Kind;
 
+pub struct Picked {
+    pub bytes: Vec<u8>,
+    pub others: BTreeMap<String, Vec<u8>>,
+}
+
 pub struct Cluster {
     pub(super) requests: Requests,
     cache: Mutex<Cache>,
@@ -64,15 +69,17 @@ impl Cluster {
         self.secret_entries(name).await?.remove(entry).ok_or_else(|| missing("Secret", name, Some(entry)))
     }
 
-    pub async fn config_map_entry(&self, name: &Name, entry: &str) -> Result<Vec<u8>, Problem> {
+    /// The entry called `entry`, and the others.
+    pub async fn config_map_entry(&self, name: &Name, entry: &str) -> Result<Picked, Problem> {
         let is_known = self.cache().has_config_map(name);
         let action = Action { words: "read a ConfigMap", kind: Some(ObjectKind::ConfigMap) };
         let api: Api<ConfigMap> = self.requests.typed(&name.namespace);
         let config_map = if is_known { self.requests.read(action, api.get_opt(&name.name)).await? } else { None };
         let config_map = config_map.ok_or_else(|| missing("ConfigMap", name, None))?;
-        let text = config_map.data.unwrap_or_default().remove(entry).map(String::into_bytes);
-        let bytes = text.or_else(|| Some(config_map.binary_data?.remove(entry)?.0));
-        bytes.ok_or_else(|| missing("ConfigMap", name, Some(entry)))
+        let text = config_map.data.into_iter().flatten().map(|(name, text)| (name, text.into_bytes()));
+        let binary = config_map.binary_data.into_iter().flatten().map(|(name, bytes)| (name, bytes.0));
+        let mut others: BTreeMap<String, Vec<u8>> = text.chain(binary).collect();
+        Ok(Picked { bytes: others.remove(entry).ok_or_else(|| missing("ConfigMap", name, Some(entry)))?, others })
     }
 
     /// Reads an object past the cache.

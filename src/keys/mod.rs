@@ -17,7 +17,7 @@ pub use error::KeyError;
 pub use generate::{KeyPair, NewKey, Recipe};
 pub use kind::Kind;
 pub use openpgp::text_to_publish;
-pub use private::{Origin, PRIVATE_MARKERS, is_private};
+pub use private::{Origin, PRIVATE_MARKERS, exposed_entry, is_private};
 pub use public::{Certificate, PublicKey, Signer};
 pub use read::read_public_key;
 pub use registered::{Draft, RegisteredKey, RemovalMethod};

@@ -14,7 +14,7 @@ use crate::api::time::{EXPIRY_WARNING, after};
 use crate::api::url::BaseUrl;
 use crate::api::view::{KeyId, Name};
 use crate::api::{EntryRef, Problem, Reason};
-use crate::keys::{KeyError, Kind, Origin, PublicKey, read_public_key};
+use crate::keys::{KeyError, Kind, Origin, PublicKey, exposed_entry, read_public_key};
 
 /// Client-side apply copies the manifest into an annotation, and annotations end at 256 KiB.
 const MAX_FOR_CLIENT_SIDE_APPLY: usize = 250 * 1024;
@@ -120,7 +120,13 @@ impl Checker<'_> {
     fn follow(&mut self, manifest: &mut KeyManifest, kind: &'static str, entry: &EntryRef) -> Option<Rc<[u8]>> {
         let at = Reference { kind, namespace: manifest.place.namespace.clone(), name: entry.name.clone() };
         match self.sources.look_up(&at, &entry.key) {
-            Lookup::Entry(bytes) => return Some(bytes),
+            Lookup::Entry(bytes) => {
+                let source = self.sources.find(&at).candidates.last();
+                if let Some(name) = source.and_then(|source| source.private_entry_beside(&entry.key)) {
+                    self.remark(Severity::Warning, manifest, "spec.keyFrom", &exposed_entry(name));
+                }
+                return Some(bytes);
+            }
             Lookup::Unknown(cause) => {
                 self.remark(Severity::Note, manifest, "spec.keyFrom", &format!("{cause}, so the key was not checked"));
             }

@@ -1,7 +1,7 @@
 //! The Secrets and ConfigMaps among the inputs, and what a reference to one of them finds.
 
 use std::cell::RefCell;
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::rc::Rc;
 
 use base64::{Engine, engine::general_purpose::STANDARD};
@@ -13,15 +13,24 @@ use super::schema::Finding;
 use super::yaml::{Content, Node};
 use super::{Place, triage};
 use crate::api::names::{GENERATED_FOR_ANNOTATION, is_data_key};
+use crate::keys::{is_private, text::decode};
 
 pub struct Source {
     pub place: Place,
     /// The resource that generated it, if one did.
     pub generated_for: Option<String>,
+    /// Of a ConfigMap: the first two entries that hold a private key.
+    private_entries: Vec<String>,
     entries: HashMap<String, Rc<[u8]>>,
     is_encrypted: bool,
     /// Why Kubernetes would refuse it.
     fault: Option<String>,
+}
+
+impl Source {
+    pub fn private_entry_beside(&self, entry: &str) -> Option<&String> {
+        self.private_entries.iter().find(|name| *name != entry)
+    }
 }
 
 pub enum Lookup {
@@ -57,7 +66,11 @@ impl Sources {
             (Err(fault), None) => (HashMap::new(), Some(fault)),
             (Ok(entries), None) => (entries, None),
         };
+        let is_exposed = |bytes: &[u8]| kind == "ConfigMap" && is_private(&decode(bytes));
+        let private: BTreeSet<&String> =
+            entries.iter().filter(|(_, bytes)| is_exposed(bytes)).map(|(name, _)| name).collect();
         let source = Source {
+            private_entries: private.into_iter().take(2).cloned().collect(),
             generated_for: document.text(&["metadata", "annotations", GENERATED_FOR_ANNOTATION]).map(Into::into),
             is_encrypted: document.at(&["sops"]).is_some(),
             place: place.clone(),

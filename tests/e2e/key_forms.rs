@@ -86,3 +86,17 @@ fn a_private_key_in_a_config_map_is_warned_of_once() {
     assert_says(&ran.stderr, "warning: <stdin>:4: UserSSHKey key: spec.keyFrom: the ConfigMap holds the private key");
     assert_eq!(ran.code, Some(0));
 }
+
+#[test]
+fn a_private_key_in_another_entry_of_the_config_map_is_warned_of_too() {
+    let ((bed, _operator), key) = (Bed::running(), TestKey::ssh());
+    let data = json!({"id": key.private, "id.pub": key.public});
+    let config_map = json!({"apiVersion": "v1", "kind": "ConfigMap", "metadata": {"name": "source"}, "data": data});
+    bed.cluster.apply(&bed.path("ConfigMap", "source"), &config_map);
+    let source = json!({"key": null, "keyFrom": {"configMapKeyRef": {"name": "source", "key": "id.pub"}}});
+    let words = "the entry id of the ConfigMap holds a private key";
+    assert_says(message(&bed.place("key", &key, source.clone())), words);
+    bed.wait_for_event("KeyWarning");
+    let ran = run(program().args(["validate", "-"]), documents(&[config_map, manifest(SSH, "key", source)]));
+    assert_says(&ran.stderr, words);
+}

@@ -90,7 +90,7 @@ async fn read_tls(cluster: &Cluster, settings: &Settings) -> Result<Tls, Problem
         tls.trusted.push(decode_lossy(&cluster.secret_entry(&entry.object, &entry.key).await?));
     }
     if let Some(entry) = &settings.ca_in_config_map {
-        tls.trusted.push(decode_lossy(&cluster.config_map_entry(&entry.object, &entry.key).await?));
+        tls.trusted.push(decode_lossy(&cluster.config_map_entry(&entry.object, &entry.key).await?.bytes));
     }
     if let Some(secret) = &settings.client_certificate {
         let (chain, key) =

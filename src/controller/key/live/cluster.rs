@@ -16,7 +16,7 @@ use crate::cluster::{Abort, Cluster, ObjectKind, ObjectRef, Scope, Tag};
 use crate::controller::finalizers::InUseFinalizers;
 use crate::controller::key::access::ClusterAccess;
 use crate::controller::scheduling::Queue;
-use crate::keys::{Origin, PublicKey, read_public_key};
+use crate::keys::{Origin, PublicKey, exposed_entry, is_private, read_public_key, text::decode};
 use crate::plan::key::peers::peer;
 use crate::plan::key::{Consistency, Peers};
 use crate::plan::secret::{Action, KeyOrder, Original, SecretWrite};
@@ -39,7 +39,7 @@ impl LiveCluster<'_> {
     }
 
     async fn read_key(&self) -> Result<PublicKey, Problem> {
-        let id = &self.resource.id;
+        let (id, mut caution) = (&self.resource.id, None);
         let (place, bytes, origin) = match &self.resource.declaration.source {
             Source::Inline(text) => ("spec.key".into(), text.as_bytes().to_vec(), Origin::Inline),
             Source::Secret(entry) => {
@@ -47,15 +47,19 @@ impl LiveCluster<'_> {
                 (format!("The entry {} of the Secret {}", entry.key, entry.name), bytes, Origin::Stored)
             }
             Source::ConfigMap(entry) => {
-                let bytes = self.cluster.config_map_entry(&id.name.beside(&entry.name), &entry.key).await?;
-                (format!("The entry {} of the ConfigMap {}", entry.key, entry.name), bytes, Origin::ConfigMap)
+                let picked = self.cluster.config_map_entry(&id.name.beside(&entry.name), &entry.key).await?;
+                let private = picked.others.iter().find(|(_, bytes)| is_private(&decode(bytes)));
+                caution = private.map(|(name, _)| exposed_entry(name));
+                (format!("The entry {} of the ConfigMap {}", entry.key, entry.name), picked.bytes, Origin::ConfigMap)
             }
             Source::Generate(_) | Source::Invalid => {
                 return Err(Problem::new(Reason::InvalidSpec, "The spec declares no key."));
             }
         };
-        read_public_key(id.kind, &bytes, origin)
-            .map_err(|error| Problem::new(Reason::InvalidKey, format!("{place} cannot be used: {error}.")))
+        let mut key = read_public_key(id.kind, &bytes, origin)
+            .map_err(|error| Problem::new(Reason::InvalidKey, format!("{place} cannot be used: {error}.")))?;
+        key.cautions.extend(caution);
+        Ok(key)
     }
 }
 
