@@ -4,10 +4,18 @@ use std::collections::HashSet;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
+use crate::api::names::GROUP;
+
 pub const MAX_FILE_MIB: u64 = 32;
 
+pub enum Contents {
+    Whole(Vec<u8>),
+    /// The file is over the limit, and holds no resource of ours.
+    LargeAndForeign,
+}
+
 /// Calls `visit` with the name and contents of each file, once, in a steady order.
-pub fn each(paths: &[PathBuf], mut visit: impl FnMut(String, io::Result<Vec<u8>>)) {
+pub fn each(paths: &[PathBuf], mut visit: impl FnMut(String, io::Result<Contents>)) {
     let mut pending: Vec<PathBuf> = paths.iter().rev().cloned().collect();
     // Links may lead in a circle, or twice to one file.
     let mut seen = HashSet::new();
@@ -17,7 +25,7 @@ pub fn each(paths: &[PathBuf], mut visit: impl FnMut(String, io::Result<Vec<u8>>
         }
         let name = path.display().to_string();
         if name == "-" {
-            visit("<stdin>".into(), read(io::stdin(), 0));
+            visit("<stdin>".into(), read(io::stdin(), 0).map(Contents::Whole));
         } else if path.is_dir() {
             match children(&path) {
                 Ok(children) => pending.extend(children.into_iter().rev()),
@@ -29,12 +37,29 @@ pub fn each(paths: &[PathBuf], mut visit: impl FnMut(String, io::Result<Vec<u8>>
     }
 }
 
-fn open(path: &Path) -> io::Result<Vec<u8>> {
+fn open(path: &Path) -> io::Result<Contents> {
     if path.is_symlink() && !path.exists() {
         return Err(io::Error::other("it is a link to something that does not exist; mend the link, or remove it"));
     }
     let file = std::fs::File::open(path)?;
-    read(&file, file.metadata()?.len())
+    let size = file.metadata()?.len();
+    if size > MAX_FILE_MIB << 20 && !names_our_group(std::fs::File::open(path)?)? {
+        return Ok(Contents::LargeAndForeign);
+    }
+    read(&file, size).map(Contents::Whole)
+}
+
+/// Holds one piece of the file at a time. Without its NUL bytes, UTF-16 reads as ASCII.
+fn names_our_group(mut file: impl Read) -> io::Result<bool> {
+    let mut piece = Vec::new();
+    while file.by_ref().take(1 << 20).read_to_end(&mut piece)? > 0 {
+        piece.retain(|byte| *byte != 0);
+        if String::from_utf8_lossy(&piece).contains(GROUP) {
+            return Ok(true);
+        }
+        piece.drain(..piece.len().saturating_sub(GROUP.len()));
+    }
+    Ok(false)
 }
 
 fn children(folder: &Path) -> io::Result<Vec<PathBuf>> {

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::rc::Rc;
 
 use super::diagnostics::terminal_safe;
+use super::files::{Contents, MAX_FILE_MIB};
 use super::resources::Resources;
 use super::schema::suggestion;
 use super::sources::Sources;
@@ -32,7 +33,14 @@ impl Manifests {
             order.insert(file.clone(), order.len());
             let place = Place { file: Some(file), ..Place::default() };
             match bytes {
-                Ok(bytes) => loader.read_file(&place, &bytes),
+                Ok(Contents::Whole(bytes)) => loader.read_file(&place, &bytes),
+                Ok(Contents::LargeAndForeign) => {
+                    let message = format!(
+                        "is over the limit of {MAX_FILE_MIB} MiB and has no resource of ours, so it is passed over; \
+                         split it if it holds a Secret or a ConfigMap that they refer to"
+                    );
+                    loader.diagnostics.report(Severity::Warning, place, message);
+                }
                 Err(error) => loader.diagnostics.report(Severity::Error, place, format!("cannot be read: {error}")),
             }
         });
@@ -62,7 +70,7 @@ impl Loader {
         let Self { checked, resources: Resources { mut keys, connections, .. }, sources, mut diagnostics } = self;
         connections.check(&sources, &mut diagnostics);
         keys::check(&mut keys, &connections, &sources, &mut diagnostics);
-        if checked == 0 && diagnostics.iter().next().is_none() {
+        if checked == 0 && diagnostics.count(Severity::Error) == 0 {
             let message = format!(
                 "no {GROUP} resource was found; check the paths (in folders, .yaml, .yml and .json files are read)"
             );

@@ -10,6 +10,8 @@ pub struct Referents<T>(HashMap<String, Namesakes<T>>);
 struct Namesakes<T> {
     all: Vec<T>,
     by_namespace: HashMap<Option<String>, Vec<T>>,
+    /// Those in `default` and those with no namespace, which plain `kubectl apply` puts there too.
+    in_default: Vec<T>,
 }
 
 pub struct Found<'a, T> {
@@ -28,8 +30,12 @@ impl<T> Default for Referents<T> {
 impl<T: Clone> Referents<T> {
     pub fn insert(&mut self, place: &Place, referent: T) {
         let Some(name) = place.name.clone() else { return };
-        let namesakes =
-            self.0.entry(name).or_insert_with(|| Namesakes { all: Vec::new(), by_namespace: HashMap::new() });
+        let namesakes = self.0.entry(name).or_insert_with(|| Namesakes {
+            all: Vec::new(),
+            by_namespace: HashMap::new(),
+            in_default: Vec::new(),
+        });
+        namesakes.in_default.extend(is_default(place.namespace.as_deref()).then(|| referent.clone()));
         namesakes.by_namespace.entry(place.namespace.clone()).or_default().push(referent.clone());
         namesakes.all.push(referent);
     }
@@ -39,6 +45,7 @@ impl<T: Clone> Referents<T> {
         let Some(namesakes) = self.0.get(name) else { return Found { candidates: &[], are_rivals: false } };
         let within = |namespace: Option<&str>| namesakes.by_namespace.get(&namespace.map(Into::into));
         match within(namespace).or_else(|| within(None)) {
+            Some(_) if is_default(namespace) => Found { candidates: &namesakes.in_default, are_rivals: true },
             Some(candidates) => Found { candidates, are_rivals: true },
             None if namespace.is_none() => {
                 Found { candidates: &namesakes.all, are_rivals: namesakes.by_namespace.len() == 1 }
@@ -46,4 +53,8 @@ impl<T: Clone> Referents<T> {
             None => Found { candidates: &[], are_rivals: false },
         }
     }
+}
+
+fn is_default(namespace: Option<&str>) -> bool {
+    namespace.is_none_or(|namespace| namespace == "default")
 }

@@ -102,9 +102,11 @@ impl Walk<'_> {
         let result = match (schema["type"].as_str()?, &node.content) {
             (_, Content::Map(_)) if node.is_placeholder() => Err(PLACEHOLDER.into()),
             ("object", Content::Map(_)) => self.object(schema, node, path, line),
-            ("array", Content::List(items)) => within(schema, "Items", items.len(), "entries").map(|()| {
-                let path = format!("{path}[]");
-                items.iter().filter_map(|item| self.check(&schema["items"], item, &path, item.line)).collect()
+            ("array", Content::List(items)) => within(schema, "Items", items.len(), "entries").and_then(|()| {
+                let inner = format!("{path}[]");
+                let items: Vec<Value> =
+                    items.iter().filter_map(|item| self.check(&schema["items"], item, &inner, item.line)).collect();
+                metadata::check_list(path, &items).map(|()| items.into())
             }),
             ("string", Content::Scalar(value @ Value::String(text))) => {
                 // A key's comment is the one place where a lost character does no harm.
@@ -216,7 +218,7 @@ fn in_words(pattern: &str) -> Option<&'static str> {
         metadata::LABEL_VALUE => {
             "must be letters, digits, '-', '_' and '.', and begin and end with a letter or a digit"
         }
-        metadata::TIME => "must be a time such as 2027-06-30T12:00:00Z; remove it, since Kubernetes sets it",
+        metadata::TIME => metadata::TIME_HELP,
         _ => return None,
     })
 }

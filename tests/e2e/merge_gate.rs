@@ -58,6 +58,8 @@ fn a_broken_source_is_an_error_only_if_something_refers_to_it() {
 #[test]
 fn a_resource_that_kubectl_would_drop_or_refuse_is_an_error() {
     let (first, second, other) = (generated("first"), generated("second"), source("Namespace", "a", ""));
+    let with_metadata = |line: &str| first.replace("spec:", &format!("  {line}\nspec:"));
+    let owner = "{apiVersion: v1, kind: A, name: a, uid: a, controller: true}";
     for (text, words) in [
         (format!("{first}{second}"), "bad.yaml:7: a second resource begins here"),
         (format!("{first}{other}"), "bad.yaml:7: a second resource begins here"),
@@ -70,7 +72,12 @@ fn a_resource_that_kubectl_would_drop_or_refuse_is_an_error() {
         (format!("{first}  title: \"a\\/b\"\n"), "write / alone"),
         (format!("{first}status: {{done: true}}\n"), "status.done: unknown field"),
         (first.replace("apiVersion: gitlabkeys.dev/v1\n", "").replace("SSH", "Ssh"), "needs an apiVersion and a kind"),
-        (first.replace("spec:", "  labels: {~: a}\nspec:"), "reads this name as null"),
+        (with_metadata("labels: {~: a}"), "reads this name as null"),
+        (with_metadata("creationTimestamp: 2026-13-01T00:00:00Z"), "creationTimestamp: must be a time"),
+        (with_metadata("ownerReferences: [{apiVersion: a/b/c, kind: A, name: a, uid: a}]"), "such as v1 or apps/v1"),
+        (with_metadata(&format!("ownerReferences: [{owner}, {owner}]")), "only one owner can be the controller"),
+        (with_metadata("managedFields: [a]"), "managedFields[]: must be a mapping"),
+        (with_metadata("finalizers: [orphan, foregroundDeletion]"), "cannot have both"),
     ] {
         assert_refuses(&[("good.yaml", &generated("good")), ("bad.yaml", &text)], words);
     }
@@ -189,4 +196,24 @@ fn no_output_carries_a_control_or_direction_character() {
             assert!(output.is_ascii() && !output.contains(['\u{1b}', '\u{7f}']), "{output:?}");
         }
     }
+}
+
+#[test]
+fn a_source_in_default_and_one_with_no_namespace_are_namesakes() {
+    let holding =
+        |namespace: &str| source("ConfigMap", "keys", &format!("{namespace}data:\n  k: {}", TestKey::ssh().public));
+    let (unstated, default) = (holding(""), holding("  namespace: default\n"));
+    assert_refuses(
+        &[("key.yaml", &from_config_map("key")), ("a.yaml", &unstated), ("b.yaml", &default)],
+        "more than once",
+    );
+}
+
+#[test]
+fn a_file_over_the_limit_fails_the_gate_only_if_it_names_something_of_ours() {
+    let (key, filler) = (generated("key"), " ".repeat(33 << 20));
+    let ran = validate(&[("key.yaml", &key), ("large.json", &format!("[{filler}]"))]);
+    assert_says(&ran.stderr, "warning: ./large.json: is over the limit of 32 MiB");
+    ran.ok();
+    assert_refuses(&[("key.yaml", &key), ("large.yaml", &format!("{filler}\n{}", generated("late")))], "32 MiB");
 }
