@@ -15,10 +15,11 @@ use clap::{CommandFactory, Parser};
 
 use crate::api::names::OPERATOR;
 use crate::manifests::Severity;
+use crate::runtime::VERSION;
 
 /// Manages GitLab users' SSH and GPG keys from Kubernetes
 #[derive(Parser)]
-#[command(name = OPERATOR, version, propagate_version = true)]
+#[command(name = OPERATOR, version = &**VERSION, propagate_version = true)]
 enum Command {
     Run(run::Run),
     Crds(crds::Crds),

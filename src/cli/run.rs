@@ -9,7 +9,7 @@ use crate::api::names::{OPERATOR, is_namespace_name};
 use crate::api::url::BaseUrl;
 use crate::cluster::{Requests, Scope, preflight};
 use crate::controller::{self, Config};
-use crate::runtime::{Election, LeaseNames, LogFormat, Metrics, Probes, connect, start_logging, stop_signal};
+use crate::runtime::{Election, LeaseNames, LogFormat, Metrics, Probes, VERSION, connect, start_logging, stop_signal};
 
 /// Run the controller, in a cluster or with KUBECONFIG
 #[derive(clap::Args)]
@@ -81,7 +81,7 @@ impl Run {
         }
         let on_ready = || {
             probes.set_ready();
-            tracing::info!(version = env!("CARGO_PKG_VERSION"), "watching");
+            tracing::info!(version = *VERSION, "watching");
         };
         if !self.leader_elect {
             return controller::run(requests, config, metrics, on_ready, stop).await;

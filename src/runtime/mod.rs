@@ -7,6 +7,7 @@ mod logs;
 mod metrics;
 mod probes;
 mod shutdown;
+mod version;
 
 pub use connect::connect;
 pub use election::{Election, LeaseNames};
@@ -14,3 +15,4 @@ pub use logs::{LogFormat, start_logging};
 pub use metrics::Metrics;
 pub use probes::Probes;
 pub use shutdown::stop_signal;
+pub use version::VERSION;
