@@ -110,6 +110,13 @@ spec:
                   Allows an http:// address, which sends the token unencrypted. Loopback
                   addresses may use http:// without it.
                 type: boolean
+              knownHosts:
+                description: >-
+                  The instance's SSH host keys, as lines of a known_hosts file, for the Secrets
+                  that are generated for Flux. Those of GitLab.com are built in.
+                maxLength: 32768
+                pattern: \S
+                type: string
               requestsPerMinute:
                 description: >-
                   The most requests that the operator makes through this connection in any
@@ -472,6 +479,13 @@ spec:
                   Allows an http:// address, which sends the token unencrypted. Loopback
                   addresses may use http:// without it.
                 type: boolean
+              knownHosts:
+                description: >-
+                  The instance's SSH host keys, as lines of a known_hosts file, for the Secrets
+                  that are generated for Flux. Those of GitLab.com are built in.
+                maxLength: 32768
+                pattern: \S
+                type: string
               requestsPerMinute:
                 description: >-
                   The most requests that the operator makes through this connection in any
@@ -742,6 +756,33 @@ spec:
                       rule: "self != '' && self.matches('^([0-9]{1,9}d)?([0-9]{1,9}h)?([0-9]{1,9}m)?([0-9]{1,9}s)?$') && ((self.contains('d') ? int(self.substring(0, self.indexOf('d'))) * 86400 : 0) + duration('0s' + self.substring(self.indexOf('d') + 1)).getSeconds()) <= 315360000"
                     - message: must be 1s or more
                       rule: self.matches('[1-9]')
+                  encoding:
+                    description: "How the private key is written: OpenSSH or PKCS8. OpenSSH if absent. Editing it keeps the key."
+                    enum:
+                    - OpenSSH
+                    - PKCS8
+                    type: string
+                  entries:
+                    description: >-
+                      Other names for the Secret's entries than the format gives them. Editing it
+                      keeps the key.
+                    properties:
+                      privateKey:
+                        description: >-
+                          The entry for the private key. With the format SSHAuth, another name makes the
+                          Secret's type Opaque.
+                        maxLength: 253
+                        pattern: ^[-._a-zA-Z0-9]+$
+                        type: string
+                      publicKey:
+                        description: The entry for the public key.
+                        maxLength: 253
+                        pattern: ^[-._a-zA-Z0-9]+$
+                        type: string
+                    type: object
+                    x-kubernetes-validations:
+                    - message: the private key and the public key need entries of different names
+                      rule: "!has(self.privateKey) || !has(self.publicKey) || self.privateKey != self.publicKey"
                   format:
                     default: SSHAuth
                     description: "The layout of the Secret: SSHAuth (ssh-privatekey, ssh-publickey), Flux (identity, identity.pub) or ArgoCD (sshPrivateKey). Editing it keeps the key."
@@ -774,8 +815,9 @@ spec:
                       rule: self.matches('[1-9]')
                   secretName:
                     description: >-
-                      The Secret to keep the key in. A Secret that the operator did not make for this
-                      resource is never overwritten. Editing the name moves the key.
+                      The Secret to keep the key in. One that exists is taken over only if its
+                      annotation gitlabkeys.dev/generated-for names this resource. Editing the name moves the
+                      key.
                     maxLength: 253
                     pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                     type: string
@@ -1325,11 +1367,33 @@ spec:
                       rule: self.matches('[1-9]')
                   email:
                     description: >-
-                      The address in the key's user id. GitLab verifies commits only if it is a
-                      verified address of the account. Editing it rotates the key.
+                      The address in the key's user id; the account's if absent. GitLab verifies
+                      commits only if it is a verified address of the account. Another address rotates the
+                      key.
                     maxLength: 254
                     pattern: ^[^<>@\x00-\x20]+@[^<>@\x00-\x20]+$
                     type: string
+                  entries:
+                    description: >-
+                      Other names for the Secret's entries than the format gives them. Editing it
+                      keeps the key.
+                    properties:
+                      privateKey:
+                        description: >-
+                          The entry for the private key. With the format SSHAuth, another name makes the
+                          Secret's type Opaque.
+                        maxLength: 253
+                        pattern: ^[-._a-zA-Z0-9]+$
+                        type: string
+                      publicKey:
+                        description: The entry for the public key.
+                        maxLength: 253
+                        pattern: ^[-._a-zA-Z0-9]+$
+                        type: string
+                    type: object
+                    x-kubernetes-validations:
+                    - message: the private key and the public key need entries of different names
+                      rule: "!has(self.privateKey) || !has(self.publicKey) || self.privateKey != self.publicKey"
                   format:
                     default: Armored
                     description: "The layout of the Secret: Armored (private.asc, public.asc) or Flux (git.asc). Editing it keeps the key."
@@ -1338,7 +1402,9 @@ spec:
                     - Flux
                     type: string
                   name:
-                    description: The name in the key's user id. Editing it rotates the key.
+                    description: >-
+                      The name in the key's user id; the account's if absent. Another name rotates
+                      the key.
                     maxLength: 255
                     pattern: ^[^<>\x00-\x20][^<>\x00-\x1f]*$
                     type: string
@@ -1366,8 +1432,9 @@ spec:
                       rule: self.matches('[1-9]')
                   secretName:
                     description: >-
-                      The Secret to keep the key in. A Secret that the operator did not make for this
-                      resource is never overwritten. Editing the name moves the key.
+                      The Secret to keep the key in. One that exists is taken over only if its
+                      annotation gitlabkeys.dev/generated-for names this resource. Editing the name moves the
+                      key.
                     maxLength: 253
                     pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                     type: string
@@ -1399,8 +1466,6 @@ spec:
                         type: object
                     type: object
                 required:
-                - email
-                - name
                 - secretName
                 type: object
                 x-kubernetes-validations:

@@ -1,4 +1,18 @@
 # Flux clones with a rotating SSH key, and signs its image updates with a rotating GPG key.
+# The token is that of the account which Flux should act as:
+#   kubectl create secret generic gitlab --namespace flux-system --from-file=token=./token.txt
+apiVersion: gitlabkeys.dev/v1
+kind: GitLabConnection
+metadata:
+  name: default
+  namespace: flux-system
+spec:
+  # The host keys of GitLab.com are built in. For another instance, also set knownHosts to what
+  # `ssh-keyscan HOST` prints, once you have checked it.
+  url: https://gitlab.com
+  tokenSecretRef:
+    name: gitlab
+---
 apiVersion: gitlabkeys.dev/v1
 kind: UserSSHKey
 metadata:
@@ -10,10 +24,6 @@ spec:
     secretName: flux-ssh
     format: Flux
     duration: 90d
-    secretTemplate:
-      stringData:
-        # What `ssh-keyscan gitlab.example.com` prints, once you have checked it.
-        known_hosts: gitlab.example.com ssh-ed25519 AAAA...
 ---
 apiVersion: gitlabkeys.dev/v1
 kind: UserGPGKey
@@ -24,9 +34,6 @@ spec:
   generate:
     secretName: flux-gpg
     format: Flux
-    name: Flux
-    # Must be a verified address of the account.
-    email: flux@example.com
     duration: 365d
 ---
 apiVersion: source.toolkit.fluxcd.io/v1
@@ -35,7 +42,7 @@ metadata:
   name: apps
   namespace: flux-system
 spec:
-  url: ssh://git@gitlab.example.com/platform/apps.git
+  url: ssh://git@gitlab.com/platform/apps.git
   interval: 1m
   ref:
     branch: main
@@ -56,6 +63,8 @@ spec:
     commit:
       author:
         name: Flux
+        # Must be the address on the key, which is the account's:
+        #   kubectl get usergpgkey/flux --namespace flux-system -o jsonpath='{.status.emails[0]}'
         email: flux@example.com
       signingKey:
         secretRef:

@@ -94,6 +94,11 @@ pub struct CommonConnectionSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 40), extend("x-kubernetes-validations" = rules::timeout()))]
     pub timeout: Option<String>,
+    /// The instance's SSH host keys, as lines of a known_hosts file, for the Secrets that are generated for Flux.
+    /// Those of GitLab.com are built in.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 32768), pattern(rules::NOT_BLANK))]
+    pub known_hosts: Option<String>,
 }
 
 impl Default for CommonConnectionSpec {
@@ -104,6 +109,7 @@ impl Default for CommonConnectionSpec {
             requests_per_minute: None,
             user_reads_per_minute: DEFAULT_USER_READS_PER_MINUTE,
             timeout: None,
+            known_hosts: None,
         }
     }
 }

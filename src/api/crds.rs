@@ -70,6 +70,7 @@ fn finish(
 fn tidy(schema: &mut JSONSchemaProps) {
     // The API server then drops `field: null`, so that `has(self.field)` means what it says.
     schema.nullable = None;
+    schema.enum_.iter_mut().for_each(|choices| choices.retain(|choice| !choice.0.is_null()));
     schema.default.take_if(|default| default.0.is_null());
     if let Some(description) = &mut schema.description {
         *description = description.replace('\n', " ");

@@ -11,7 +11,7 @@ use super::{
     Algorithm, CommonGenerate, CommonKeySpec, ConnectionRef, DeletionPolicy, DriftPolicy, EntryRef, KeyFrom,
     SecretLayout, SecretTemplate, UsageType, UserGPGKeySpec, UserSSHKeySpec, names, rules,
 };
-use crate::keys::{Kind, Recipe};
+use crate::keys::{Kind, Recipe, UserId};
 
 pub const DEFAULT_INTERVAL: Duration = Duration::from_secs(600);
 const DEFAULT_OVERLAP: Duration = Duration::from_secs(3600);
@@ -106,7 +106,8 @@ impl KeySpec for UserSSHKeySpec {
                 Algorithm::Ecdsa => Recipe::SshEcdsa,
                 Algorithm::Rsa => Recipe::SshRsa,
             };
-            declaration.read_generate(generate.common, recipe, generate.format.layout())
+            let layout = generate.layout();
+            declaration.read_generate(generate.common, recipe, layout)
         });
         declaration.check(generation.is_none() || self.expires_at.is_none(), "expiresAt", rules::EXPIRY_OF_GENERATED);
         declaration.read_common(self.common, self.key, generation);
@@ -130,7 +131,7 @@ impl KeySpec for UserGPGKeySpec {
     fn declare(self, declaration: &mut Declaration) {
         let generation = self.generate.map(|generate| {
             declaration.check(generate.algorithm != Algorithm::Ecdsa, "generate.algorithm", "must be ed25519 or rsa");
-            let user_id = format!("{} <{}>", generate.name, generate.email);
+            let user_id = UserId { name: generate.name, email: generate.email };
             let recipe = match generate.algorithm {
                 Algorithm::Rsa => Recipe::GpgRsa { user_id },
                 _ => Recipe::GpgEd25519 { user_id },
@@ -228,7 +229,9 @@ impl Declaration {
         self.check(is_shorter(overlap), "generate.overlap", rules::OVERLAP);
         self.check(names::is_object_name(&common.secret_name), "generate.secretName", "must be a Secret's name");
         let template = common.secret_template.unwrap_or_default();
-        self.check_template(&template, layout);
+        let layout = layout.renamed(common.entries.unwrap_or_default());
+        self.check_entries(&layout);
+        self.check_template(&template, &layout);
 
         let renew_before = renew_before.or(duration.map(|whole| Duration::from_secs(whole.as_secs() / 3)));
         Generation {
@@ -242,8 +245,18 @@ impl Declaration {
         }
     }
 
+    fn check_entries(&mut self, layout: &SecretLayout) {
+        let (field, are_distinct) = ("generate.entries", layout.public_entry.as_ref() != Some(&layout.private_entry));
+        self.check(are_distinct, field, rules::DISTINCT_ENTRIES);
+        self.check(layout.key_entries().all(names::is_data_key), field, "a name may not be '.' or begin with '..'");
+        if let Some(companion) = layout.companion {
+            let message = format!("this format needs the entry {companion} for something else; choose another name");
+            self.check(layout.key_entries().all(|entry| entry != companion), field, &message);
+        }
+    }
+
     /// Kubernetes would refuse such a Secret only after the key had been added to GitLab.
-    fn check_template(&mut self, template: &SecretTemplate, layout: SecretLayout) {
+    fn check_template(&mut self, template: &SecretTemplate, layout: &SecretLayout) {
         let is_free = |key: &str| names::is_metadata_key(key) && !key.starts_with("gitlabkeys.dev/");
         self.check(
             template.labels.iter().all(|(key, value)| is_free(key) && names::is_label_value(value)),
@@ -255,7 +268,7 @@ impl Declaration {
             "generate.secretTemplate.annotations",
             "must have valid Kubernetes keys, and none may begin with gitlabkeys.dev/",
         );
-        let holds_key = |entry: &str| entry == layout.private_entry || Some(entry) == layout.public_entry;
+        let holds_key = |entry: &str| layout.key_entries().any(|name| name == entry);
         self.check(
             template.string_data.keys().all(|entry| names::is_data_key(entry) && !holds_key(entry)),
             "generate.secretTemplate.stringData",

@@ -25,6 +25,7 @@ pub const EXPIRY_OF_GENERATED: &str = "a generated key takes its expiry from gen
 pub const AT_LEAST_A_SECOND: &str = "must be 1s or more";
 pub const RENEW_BEFORE: &str = "needs a duration, and must be shorter than it";
 pub const OVERLAP: &str = "must be shorter than duration";
+pub const DISTINCT_ENTRIES: &str = "the private key and the public key need entries of different names";
 pub const URL_HELP: &str =
     "must begin with https:// and have no user, query or space, as in https://gitlab.example.com";
 pub const PLAIN_HTTP: &str = "http:// sends the token unencrypted; use https://, or set insecureHTTP: true";
@@ -102,6 +103,10 @@ pub fn generate() -> Vec<Value> {
         ),
         rule_for("overlap", &format!("!has(self.overlap) || !has(self.duration) || {}", shorter("overlap")), OVERLAP),
     ]
+}
+
+pub fn entries() -> Vec<Value> {
+    vec![rule("!has(self.privateKey) || !has(self.publicKey) || self.privateKey != self.publicKey", DISTINCT_ENTRIES)]
 }
 
 pub fn connection_spec() -> Vec<Value> {

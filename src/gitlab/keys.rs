@@ -20,7 +20,7 @@ const MAX_LIST_BYTES: usize = 64 << 20;
 const MAX_LIST_TIME: Duration = Duration::from_secs(60);
 
 /// Whose keys a request is about.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum KeyOwner {
     TokenOwner,
     User(i64),

@@ -4,10 +4,10 @@ use jiff::Timestamp;
 use serde_json::Value;
 
 use super::client::Route;
-use super::{Client, Error, Urgency};
+use super::{Client, Error, KeyOwner, Urgency};
 use crate::api::Failure;
 use crate::api::time::parse_date;
-use crate::keys::text::one_line;
+use crate::keys::{UserId, text::one_line};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct User {
@@ -15,6 +15,8 @@ pub struct User {
     pub username: String,
     /// Such as `active` or `blocked`.
     pub state: Option<String>,
+    /// The name, and a verified address if the token may read one.
+    pub profile: UserId,
     /// These two are shown only to administrators.
     pub is_admin: bool,
     pub is_auditor: bool,
@@ -56,6 +58,18 @@ pub(super) async fn current_token(client: &Client) -> Result<Token, Error> {
     })
 }
 
+/// `None` if there are more than a page holds.
+pub(super) async fn verified_addresses(client: &Client, owner: KeyOwner) -> Result<Option<Vec<String>>, Error> {
+    let route = match owner {
+        KeyOwner::TokenOwner => fixed("/user/emails"),
+        KeyOwner::User(id) => Route { name: "/users/:id/emails", path: format!("/users/{id}/emails") },
+    };
+    let json = client.read(&route, &[("per_page", "100")], Urgency::Normal).await?.json()?;
+    let all = json.as_array().ok_or_else(|| Error::not_gitlab("it is not a list of addresses"))?;
+    let verified = all.iter().filter(|item| item["confirmed_at"].is_string()).filter_map(|item| item["email"].as_str());
+    Ok((all.len() < 100).then(|| verified.map(|address| one_line(address, 254)).collect()))
+}
+
 pub(super) async fn version(client: &Client) -> Result<Option<String>, Error> {
     let json = client.read(&fixed("/version"), &[], Urgency::Normal).await?.json()?;
     Ok(json["version"].as_str().map(|version| one_line(version, 64)))
@@ -83,7 +97,21 @@ fn user(json: &Value) -> Result<User, Error> {
         id,
         username: one_line(username, 255),
         state: json["state"].as_str().map(|state| one_line(state, 64)),
+        profile: profile(json),
         is_admin: json["is_admin"] == true,
         is_auditor: json["is_auditor"] == true,
     })
+}
+
+/// Leaves out what a GPG key's user id cannot hold.
+fn profile(json: &Value) -> UserId {
+    let is_unconfirmed = json.get("confirmed_at").is_some_and(Value::is_null);
+    let addresses = json["email"].as_str().filter(|_| !is_unconfirmed).into_iter().chain(json["public_email"].as_str());
+    let is_address = |text: &&str| {
+        text.len() <= 254 && text.contains('@') && !text.contains(|c: char| c.is_control() || " <>".contains(c))
+    };
+    UserId {
+        name: one_line(json["name"].as_str().unwrap_or_default(), 255).replace(['<', '>'], "").trim().into(),
+        email: addresses.into_iter().find(is_address).unwrap_or_default().into(),
+    }
 }

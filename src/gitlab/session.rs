@@ -6,9 +6,11 @@ use std::time::{Duration, Instant};
 use jiff::Timestamp;
 use parking_lot::Mutex;
 
-use super::{Client, Error, ReadBudget, Shared, Urgency, User, lookups};
+use super::{Client, Error, KeyOwner, ReadBudget, Shared, Urgency, User, lookups};
 use crate::api::Failure;
 use crate::api::declaration::UserSelector;
+
+const KEEP_ADDRESSES: Duration = Duration::from_secs(60);
 
 /// Two tokens of one user share GitLab's read limits.
 pub type ReadBudgets = Shared<Caller, ReadBudget>;
@@ -25,6 +27,7 @@ pub struct Session {
     owner: Memo<Option<User>>,
     facts: Memo<TokenFacts>,
     users: Shared<UserSelector, Memo<User>>,
+    addresses: Shared<KeyOwner, Memo<Option<Vec<String>>>>,
 }
 
 /// All advisory: a fine-grained token may not read them. Each flag is set only when it is certain.
@@ -62,8 +65,8 @@ impl<T: Clone> Memo<T> {
 
 impl Session {
     pub fn new(client: Client, read_budgets: Arc<ReadBudgets>) -> Self {
-        let (owner, facts, users) = Default::default();
-        Self { client: Mutex::new(Arc::new(client)), read_budgets, owner, facts, users }
+        let (owner, facts, users, addresses) = Default::default();
+        Self { client: Mutex::new(Arc::new(client)), read_budgets, owner, facts, users, addresses }
     }
 
     pub fn client(&self) -> Arc<Client> {
@@ -109,6 +112,13 @@ impl Session {
             })
         };
         self.facts.get(not_before, fetch).await
+    }
+
+    /// The verified addresses of an account, if they can be read. All its new keys share one read, or one refusal.
+    pub async fn verified_addresses(&self, owner: KeyOwner, not_before: Option<Instant>) -> Option<Vec<String>> {
+        let (client, memo) = (self.client(), self.addresses.get(owner, KEEP_ADDRESSES));
+        let fetch = async { Ok(lookups::verified_addresses(&client, owner).await.unwrap_or_default()) };
+        memo.get(not_before, fetch).await.ok()?
     }
 
     /// The user that `selector` means; `None` for the owner of a token that may not ask who that is.

@@ -1,6 +1,6 @@
 //! Makes key pairs.
 
-use std::{error::Error, time::Duration};
+use std::{error::Error, fmt, time::Duration};
 
 use jiff::Timestamp;
 use pgp::composed::{ArmorOptions, KeyType, SecretKeyParamsBuilder};
@@ -8,8 +8,10 @@ use pgp::crypto::hash::HashAlgorithm;
 use pgp::packet::{Subpacket, SubpacketData};
 use pgp::types::{KeyDetails, Password, Tag};
 use secrecy::{ExposeSecret, SecretString};
+use serde::{Deserialize, Serialize};
 use ssh_key::{Algorithm, EcdsaCurve, LineEnding, PrivateKey, getrandom::SysRng, rand_core::UnwrapErr};
 
+use super::ssh::encoding::{self, Encoding};
 use super::{KeyError, Kind, Origin, PublicKey, read_public_key};
 
 const RSA_BITS: u32 = 4096;
@@ -19,8 +21,38 @@ pub enum Recipe {
     SshEd25519,
     SshEcdsa,
     SshRsa,
-    GpgEd25519 { user_id: String },
-    GpgRsa { user_id: String },
+    GpgEd25519 { user_id: UserId },
+    GpgRsa { user_id: UserId },
+}
+
+/// Whom a GPG key is for. A part that is not known is empty.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct UserId {
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub name: String,
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub email: String,
+}
+
+impl UserId {
+    /// With its unknown parts taken from `other`.
+    pub fn or(&self, other: &Self) -> Self {
+        let pick = |own: &String, other: &String| if own.is_empty() { other.clone() } else { own.clone() };
+        Self { name: pick(&self.name, &other.name), email: pick(&self.email, &other.email) }
+    }
+
+    /// Only the parts that `other` lacks.
+    pub fn less(&self, other: &Self) -> Self {
+        let pick = |own: &String, other: &String| if other.is_empty() { own.clone() } else { String::new() };
+        Self { name: pick(&self.name, &other.name), email: pick(&self.email, &other.email) }
+    }
+}
+
+impl fmt::Display for UserId {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{} <{}>", self.name, self.email)
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -43,6 +75,11 @@ impl KeyPair {
         }
         Ok(Self { public: read_public_key(kind, private.as_bytes(), Origin::Stored)?, private: private.into() })
     }
+
+    /// A GPG key has only one encoding.
+    pub fn private_as(&self, encoding: Encoding) -> SecretString {
+        encoding::convert(self.private.expose_secret(), encoding).unwrap_or_else(|| self.private.clone())
+    }
 }
 
 impl Recipe {
@@ -55,6 +92,22 @@ impl Recipe {
             Self::GpgEd25519 { user_id } => format!("ed25519 {user_id}"),
             Self::GpgRsa { user_id } => format!("rsa {user_id}"),
         }
+    }
+
+    pub fn user_id(&self) -> Option<&UserId> {
+        match self {
+            Self::GpgEd25519 { user_id } | Self::GpgRsa { user_id } => Some(user_id),
+            Self::SshEd25519 | Self::SshEcdsa | Self::SshRsa => None,
+        }
+    }
+
+    /// With the unknown parts of its user id taken from `defaults`.
+    pub fn completed(&self, defaults: &UserId) -> Self {
+        let mut recipe = self.clone();
+        if let Self::GpgEd25519 { user_id } | Self::GpgRsa { user_id } = &mut recipe {
+            *user_id = user_id.or(defaults);
+        }
+        recipe
     }
 
     /// Whether making the key takes seconds of processor time.
@@ -86,13 +139,13 @@ fn ssh(algorithm: Algorithm) -> Result<SecretString, Box<dyn Error>> {
     Ok(PrivateKey::random(&mut UnwrapErr(SysRng), algorithm)?.to_openssh(LineEnding::LF)?.as_str().into())
 }
 
-fn gpg(key_type: KeyType, user_id: &str, lifetime: Option<Duration>) -> Result<SecretString, Box<dyn Error>> {
+fn gpg(key_type: KeyType, user_id: &UserId, lifetime: Option<Duration>) -> Result<SecretString, Box<dyn Error>> {
     let mut key = SecretKeyParamsBuilder::default()
         .key_type(key_type)
         .can_certify(true)
         .can_sign(true)
         .preferred_hash_algorithms(vec![HashAlgorithm::Sha512, HashAlgorithm::Sha256].into())
-        .primary_user_id(user_id.into())
+        .primary_user_id(user_id.to_string())
         .build()?
         .generate(rand::rngs::OsRng)?;
 

@@ -14,10 +14,11 @@ mod tests;
 pub mod text;
 
 pub use error::KeyError;
-pub use generate::{KeyPair, NewKey, Recipe};
+pub use generate::{KeyPair, NewKey, Recipe, UserId};
 pub use kind::Kind;
 pub use openpgp::text_to_publish;
 pub use private::{Origin, PRIVATE_MARKERS, exposed_entry, is_private};
 pub use public::{Certificate, PublicKey, Signer};
 pub use read::read_public_key;
 pub use registered::{Draft, RegisteredKey, RemovalMethod};
+pub use ssh::encoding::Encoding;

@@ -7,8 +7,7 @@ use super::referents::Referents;
 use super::sources::{Lookup, Reference, Sources};
 use super::yaml::Node;
 use super::{Diagnostics, Place, Severity};
-use crate::api::url::BaseUrl;
-use crate::api::view::{Input, Name, Settings};
+use crate::api::view::{HostKeys, Input, Name, Settings};
 use crate::api::{ConnectionKind, ConnectionRef};
 
 /// Stands in for the namespace of a manifest that names none. No real one is spelled so.
@@ -44,12 +43,12 @@ impl Connections {
         self.all.push(connection);
     }
 
-    pub fn url_of(&self, reference: &ConnectionRef, from: &Place) -> Option<BaseUrl> {
+    pub fn settings_of(&self, reference: &ConnectionRef, from: &Place) -> Option<&Settings> {
         let of_its_kind = match reference.kind {
             ConnectionKind::ClusterGitLabConnection => &self.cluster_wide,
             _ => &self.namespaced,
         };
-        Some(of_its_kind.find(&reference.name, from.namespace.as_deref()).candidates.last()?.settings.url.clone())
+        Some(&of_its_kind.find(&reference.name, from.namespace.as_deref()).candidates.last()?.settings)
     }
 
     pub fn read_from(&self, secret: &Reference) -> bool {
@@ -65,6 +64,9 @@ impl Connections {
             if !names.insert(place.resource()) {
                 let message = "an earlier connection has this name, and the last applied would win; rename one";
                 report(Severity::Warning, "metadata.name", message);
+            }
+            if let HostKeys::Faulty(message) = &settings.host_keys {
+                report(Severity::Error, "spec.knownHosts", message);
             }
             for (path, at, key) in entries(settings) {
                 match sources.look_up(&at, key) {

@@ -12,9 +12,10 @@ use super::{Diagnostics, Place, Severity};
 use crate::api::declaration::{Declaration, Source};
 use crate::api::time::{EXPIRY_WARNING, after};
 use crate::api::url::BaseUrl;
-use crate::api::view::{KeyId, Name};
-use crate::api::{EntryRef, Problem, Reason};
+use crate::api::view::{KeyId, Name, Settings};
+use crate::api::{EntryRef, KNOWN_HOSTS_ENTRY, Problem, Reason};
 use crate::keys::{KeyError, Kind, Origin, PublicKey, exposed_entry, read_public_key};
+use crate::plan::secret::companions;
 
 /// Client-side apply copies the manifest into an annotation, and annotations end at 256 KiB.
 const MAX_FOR_CLIENT_SIDE_APPLY: usize = 250 * 1024;
@@ -38,7 +39,9 @@ pub struct KeyManifest {
 pub fn check(keys: &mut [KeyManifest], connections: &Connections, sources: &Sources, diagnostics: &mut Diagnostics) {
     let mut checker = Checker { connections, sources, diagnostics, readings: HashMap::new() };
     for manifest in keys.iter_mut() {
-        manifest.url = connections.url_of(&manifest.declaration.connection, &manifest.place);
+        let connection = connections.settings_of(&manifest.declaration.connection, &manifest.place);
+        manifest.url = connection.map(|settings| settings.url.clone());
+        checker.check_companions(manifest, connection);
         checker.check_generated_secret(manifest);
         checker.read_material(manifest);
         checker.check_expiry(manifest);
@@ -135,6 +138,30 @@ impl Checker<'_> {
         None
     }
 
+    fn check_companions(&mut self, manifest: &KeyManifest, connection: Option<&Settings>) {
+        let Some(generation) = manifest.declaration.generation() else { return };
+        let Some(entry) = generation.layout.companion else { return };
+        let at = Reference {
+            kind: "Secret",
+            namespace: manifest.place.namespace.clone(),
+            name: generation.secret_name.clone(),
+        };
+        let stored = match self.sources.look_up(&at, entry) {
+            Lookup::Entry(bytes) => Some(bytes),
+            Lookup::Unknown(_) | Lookup::Faulty(_) => None,
+        };
+        let host_keys = connection.map(|settings| settings.host_keys.clone()).unwrap_or_default();
+        if let Some(mut caution) = companions::caution(generation, &host_keys, stored.as_deref()) {
+            if connection.is_none()
+                && entry == KNOWN_HOSTS_ENTRY
+                && !generation.template.string_data.contains_key(entry)
+            {
+                caution += ". If the connection supplies it, include the connection among the inputs";
+            }
+            self.remark(Severity::Warning, manifest, "spec.generate.format", &caution);
+        }
+    }
+
     fn check_generated_secret(&mut self, manifest: &mut KeyManifest) {
         let Some(name) = manifest.declaration.generation().map(|spec| spec.secret_name.clone()) else { return };
         let at = Reference { kind: "Secret", namespace: manifest.place.namespace.clone(), name };
@@ -147,7 +174,10 @@ impl Checker<'_> {
             None if self.connections.read_from(&at) => "is one that a connection reads".into(),
             None => return,
         };
-        let message = format!("this Secret {cause}, and the operator never overwrites another's; choose another name");
+        let message = format!(
+            "this Secret {cause}, and the operator never overwrites another's; choose another name, or see \
+             \"Taking over a Secret\" in docs/generated-keys.md"
+        );
         self.refuse(manifest, Reason::SecretConflict, "spec.generate.secretName", &message);
     }
 

@@ -37,6 +37,8 @@ impl Fleet {
         let members = (0..accounts).flat_map(|account| {
             let username = format!("user-{account}");
             let user_id = bed.gitlab.state().add_user(&username);
+            // The address on every test key. For a key without the primary one, the account's others are read once.
+            bed.gitlab.state().user(user_id).email = "test@example.com".into();
             (0..KEYS_PER_ACCOUNT).map(move |n| Member {
                 name: format!("{username}-key-{n}"),
                 username: username.clone(),

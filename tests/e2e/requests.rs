@@ -12,6 +12,8 @@ const PER_CONNECTION: usize = 4;
 #[test]
 fn new_keys_and_a_restart_cost_the_least_they_can() {
     let (bed, operator) = Bed::running();
+    // A GPG key without its account's primary address costs a read of the other addresses.
+    [ALICE, BOB].into_iter().for_each(|user| bed.gitlab.state().user(user).email = "test@example.com".into());
     bed.ready(CONNECTION, "default");
     for (n, (username, key_type)) in
         ["alice", "bob"].into_iter().flat_map(|name| BOTH.map(|k| (name, k))).cycle().take(24).enumerate()

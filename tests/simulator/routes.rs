@@ -7,7 +7,7 @@ use hyper::body::Bytes;
 use serde_json::{Value, json};
 
 use super::auth::{Caller, authenticate, require_admin, unauthorized};
-use super::{GitLab, KeyType, Reply, Subkey, commits, validation};
+use super::{GitLab, KeyType, Reply, Subkey, User, commits, validation};
 
 #[derive(Clone, Debug)]
 pub struct Request {
@@ -94,7 +94,17 @@ fn route(gitlab: &mut GitLab, request: &Request) -> Result<Reply, Reply> {
             let owner = named_owner(gitlab, request, caller, (user, key_type(list), rest))?;
             keys(gitlab, request, owner, key_type(list), rest)
         }
-        ("GET", ["user"]) => ok(user(gitlab, signed_in()?.id, gitlab.users[&signed_in()?.id].is_admin)?),
+        ("GET", ["user"]) => {
+            let own = &gitlab.users[&signed_in()?.id];
+            let mut body = user(gitlab, signed_in()?.id, own.is_admin)?;
+            (body["email"], body["commit_email"]) = (json!(own.email), json!(own.email));
+            ok(body)
+        }
+        ("GET", ["user", "emails"]) => ok(emails(&gitlab.users[&signed_in()?.id])),
+        ("GET", ["users", id, "emails"]) => {
+            require_admin(caller)?;
+            ok(emails(id.parse().ok().and_then(|id| gitlab.users.get(&id)).ok_or_else(no_user)?))
+        }
         ("GET", ["users"]) if caller.is_none() && gitlab.settings.public_is_restricted => {
             Err(Reply::message(403, "403 Forbidden - Not authorized to access /api/v4/users"))
         }
@@ -163,10 +173,16 @@ fn user(gitlab: &GitLab, id: i64, shows_admin: bool) -> Result<Value, Reply> {
     if shows_admin {
         body["is_admin"] = json!(user.is_admin);
         body["is_auditor"] = json!(user.is_auditor);
-        body["email"] = json!(format!("{}@example.com", user.username));
+        body["email"] = json!(user.email);
         body["external"] = json!(false);
     }
     Ok(body)
+}
+
+fn emails(user: &User) -> Value {
+    let all = [(user.email.clone(), true)].into_iter().chain(user.other_emails.clone()).zip(1..);
+    let item = |((email, is_verified), id): ((String, bool), i64)| json!({"id": id, "email": email, "confirmed_at": is_verified.then_some("2026-01-01T00:00:00.000Z")});
+    all.map(item).collect()
 }
 
 /// The owner in a `/users/:id/...` route, after the checks that come before the key's.

@@ -30,6 +30,10 @@ pub enum KeyType {
 pub struct User {
     pub username: String,
     pub name: String,
+    /// The primary address, which is verified.
+    pub email: String,
+    /// Further addresses, and whether each is verified.
+    pub other_emails: Vec<(String, bool)>,
     pub is_admin: bool,
     pub is_auditor: bool,
     pub is_blocked: bool,
@@ -151,7 +155,10 @@ impl GitLab {
     pub fn add_user(&mut self, username: &str) -> i64 {
         let id = self.users.last_key_value().map_or(1, |(id, _)| id + 1);
         let name = format!("Test Üser {username}");
-        self.users.insert(id, User { username: username.into(), name, ..User::default() });
+        self.users.insert(
+            id,
+            User { username: username.into(), name, email: format!("{username}@example.com"), ..User::default() },
+        );
         id
     }
 

@@ -1,6 +1,7 @@
 //! Objects as the operator reads them: decoded leniently, checked, and without the parts that it has no use for.
 
 mod connection;
+mod host_keys;
 mod key;
 mod labels;
 mod meta;
@@ -8,6 +9,7 @@ mod name;
 mod settings;
 
 pub use connection::Connection;
+pub use host_keys::HostKeys;
 pub use key::{Dependence, KeyResource};
 pub use labels::Labels;
 pub use meta::{Meta, Presence};

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::Name;
+use super::{HostKeys, Name};
 use crate::api::declaration::{Fault, UNDECODABLE};
 use crate::api::time::{DEFAULT_TIMEOUT, parse_timeout};
 use crate::api::url::BaseUrl;
@@ -15,6 +15,7 @@ use crate::api::{ClusterGitLabConnectionSpec, GitLabConnectionSpec, Namespaced, 
 pub struct Settings {
     pub url: BaseUrl,
     pub limits: Limits,
+    pub host_keys: HostKeys,
     pub token: Entry,
     pub ca_in_secret: Option<Entry>,
     pub ca_in_config_map: Option<Entry>,
@@ -77,6 +78,7 @@ impl Settings {
         let secret = |at: Namespaced<SecretRef>| Name::new(&at.namespace, &at.reference.name);
         let token = spec.token_secret_ref;
         Ok(Self {
+            host_keys: HostKeys::of(common.known_hosts.as_deref(), &url),
             url,
             limits: Limits {
                 requests_per_minute: common.requests_per_minute.and_then(positive),

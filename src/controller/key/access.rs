@@ -1,16 +1,16 @@
 //! All that one reconcile of a key resource can see and do.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use jiff::Timestamp;
 use k8s_openapi::api::core::v1::Secret;
 
-use crate::api::declaration::Generation;
-use crate::api::view::{Meta, Name, Presence};
+use crate::api::view::{HostKeys, Meta, Name, Presence};
 use crate::api::{Account, KeyStatus, Problem};
 use crate::cluster::Abort;
-use crate::gitlab::Error;
-use crate::keys::{PublicKey, RegisteredKey};
+use crate::gitlab::{Error, User};
+use crate::keys::{PublicKey, Recipe, RegisteredKey};
 use crate::plan::key::{Add, Consistency, KeyRead, Peers, Query, Removal};
 use crate::plan::secret::{KeyOrder, Original, SecretWrite};
 
@@ -18,6 +18,8 @@ use crate::plan::secret::{KeyOrder, Original, SecretWrite};
 pub trait ClusterAccess {
     fn now(&self) -> Timestamp;
     fn is_namespace_terminating(&self) -> bool;
+    /// Those of the connection that the spec names.
+    fn host_keys(&self) -> HostKeys;
 
     /// The key in `spec.key` or `spec.keyFrom`.
     async fn declared_key(&mut self) -> Result<PublicKey, Problem>;
@@ -42,7 +44,7 @@ pub trait ClusterAccess {
     fn original(&self, secret: &str, namespace: Option<&str>) -> Original;
 
     /// A slow key is handed out again until [`Self::forget_made_key`], so that no retry makes a second.
-    fn make_key(&mut self, generation: &Generation) -> Result<KeyOrder, Problem>;
+    fn make_key(&mut self, recipe: Recipe, lifetime: Option<Duration>) -> Result<KeyOrder, Problem>;
     fn forget_made_key(&mut self);
 }
 
@@ -50,8 +52,9 @@ pub trait ClusterAccess {
 pub trait GitLabAccess {
     /// The account that the spec means, once it is clear that this namespace and this token may write to it.
     async fn desired_account(&mut self) -> Result<Account, Problem>;
-    /// The state of that account, once it has been asked for.
-    fn user_state(&self) -> Option<String>;
+    /// Its user, once it has been asked for, unless the token may not read that.
+    fn user(&self) -> Option<&User>;
+    async fn verified_addresses(&mut self, account: &Account) -> Option<Vec<String>>;
     /// The token's own account, as far as can be told without asking GitLab.
     async fn connection_account(&mut self) -> Option<Account>;
     async fn read(&mut self, query: &Query) -> KeyRead;

@@ -60,7 +60,7 @@ async fn search(
 ) -> Result<Vec<KeyRecord>, Problem> {
     object.resource.check_spec()?;
     let fingerprints = match object.resource.declaration.generation() {
-        Some(_) => secrets.fingerprints(),
+        Some(_) => secrets.own_fingerprints(),
         None => vec![object.cluster.declared_key().await?.fingerprint],
     };
     let (account, mut records) = (gitlab.desired_account().await?, Vec::new());

@@ -8,13 +8,14 @@ use super::object::Object;
 use super::secrets::{clean_up, read_secrets, sync_generated_key};
 use super::steps::sync_key;
 use crate::api::declaration::Generation;
-use crate::api::{Account, Problem};
+use crate::api::view::KeyResource;
+use crate::api::{Account, Event, Problem};
 use crate::cluster::Abort;
 use crate::plan::finalizers::OwnedSecrets;
 use crate::plan::key::{Desired, Goal, Intent, Outcome, Progress};
 use crate::plan::secret::{SecretProgress, revocation};
 use crate::plan::status::requeue::Priority;
-use crate::plan::status::{self, Findings, Generated};
+use crate::plan::status::{self, Findings, Generated, addresses};
 
 pub enum Completed {
     /// The resource is suspended, or is not ours to delete.
@@ -45,13 +46,14 @@ pub async fn reconcile(
         }
         None => Box::pin(place(object, gitlab, progress, &mut findings)).await,
     };
-    findings.user_state = gitlab.user_state();
+    findings.user_state = gitlab.user().and_then(|user| user.state.clone());
     findings.outcome = match result {
         Ok(_) if resource.meta.deleted.is_some() && !object.has_finalizer() => return Ok(Completed::Deleted),
         Ok(outcome) => outcome,
         Err(Abort::Failed(problem)) => problem.into(),
         Err(Abort::Stale) => return Err(Abort::Stale),
     };
+    findings.address_warning = Box::pin(check_addresses(resource, gitlab, &findings)).await;
     Box::pin(report(object, progress, findings, priority)).await
 }
 
@@ -153,12 +155,20 @@ async fn place_generated(
     };
     let account = Box::pin(gitlab.desired_account()).await;
     findings.account = account.as_ref().ok().cloned();
+    secrets.host_keys = object.cluster.host_keys();
+    secrets.profile = gitlab.user().map(|user| user.profile.clone()).unwrap_or_default();
     let outcome = sync_generated_key(object, gitlab, progress, &mut secrets, account.as_ref()).await;
     secrets.describe(findings, progress);
     match (account, outcome) {
         (Err(problem), Ok(_)) => hold(object, gitlab, progress, problem).await,
         (_, outcome) => outcome,
     }
+}
+
+async fn check_addresses(resource: &KeyResource, gitlab: &mut impl GitLabAccess, findings: &Findings) -> Option<Event> {
+    let account = findings.account.as_ref()?;
+    let on_key = addresses::to_check(resource, &findings.outcome, account, &gitlab.user()?.profile.email)?;
+    addresses::warning(&on_key, &gitlab.verified_addresses(account).await?, account)
 }
 
 async fn report(

@@ -53,7 +53,7 @@ pub async fn sync_generated_key(
             now: object.cluster.now(),
         });
         match step {
-            Step::MakeKey => secrets.order = object.cluster.make_key(secrets.generation)?,
+            Step::MakeKey(recipe) => secrets.order = object.cluster.make_key(recipe, secrets.generation.duration)?,
             Step::Write(write) => {
                 if write.action() == Action::Store {
                     object.sync_finalizer(&progress.ledger, OwnedSecrets::Some).await?;

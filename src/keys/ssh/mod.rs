@@ -1,5 +1,6 @@
 //! Finds the one SSH key in a text.
 
+pub(super) mod encoding;
 mod pem;
 
 use base64::{Engine, engine::general_purpose::STANDARD};

@@ -216,6 +216,10 @@ fn keep_current(facts: &Facts, account: &Account) -> Planned<Outcome> {
     let Some(current) = facts.secrets().current().filter(|key| !revocation::condemns(facts.ledger, key)) else {
         return revoke(facts);
     };
+    // It is not ours, so nothing is done to it until its successor works.
+    if facts.secrets().offered_key().is_some() {
+        return Ok(Outcome::default());
+    }
     let Some(outcome) = facts.progress.current.clone() else {
         let mut overlaps = current.state.overlaps(facts.generation());
         // The planner of keys goes by the start of the reconcile, which is before a switch that had no overlap.
@@ -249,24 +253,40 @@ fn wait_for_new_key(facts: &Facts, account: &Account) -> Planned<Outcome> {
 
 /// Gets the staged key into GitLab, and then into the target.
 fn promote(facts: &Facts, account: &Account, next: &StoredKey) -> Planned<Outcome> {
+    let leaving = |key: &StoredKey| {
+        let record = desired(facts, account, key, Provenance::Issued).record(key.fingerprint());
+        KeyRecord { state: RecordState::Removing, ..record }
+    };
+    let offered = facts.secrets().offered_key();
     let Some(outcome) = facts.progress.next.clone() else {
         if !facts.is_on_record(next.fingerprint()) {
             // A key that could never be published would cost its owner a mail for nothing.
             target::check_accepts(facts, &as_successor(facts, next), Purpose::Publish)?;
         }
-        if let Some(current) = facts.secrets().current() {
-            let record = desired(facts, account, current, Provenance::Issued).record(current.fingerprint());
-            put_on_record(facts, [KeyRecord { state: RecordState::Removing, ..record }])?;
-        }
+        put_on_record(facts, facts.secrets().current().filter(|_| offered.is_none()).map(leaving))?;
         return Err(Step::Sync(Role::Next, Box::new(intent(facts, account, next, Provenance::Staged))).into());
     };
     if outcome.placed.is_some() {
+        offered.map_or(Ok(()), |key| retire_offered(facts, account, leaving(key)))?;
         target::fill(facts, &as_successor(facts, next), Purpose::Publish)?;
     }
     if let Some(staging) = facts.secrets().staging.as_ref().filter(|_| outcome.needs_new_pair) {
         return write(Purpose::DropRemovedKey, staging.secret.clone());
     }
     outcome.problem.clone().map_or(Ok(outcome), |problem| Err(problem.into()))
+}
+
+/// Puts the offered key on record just before it leaves the Secret, if the account has it.
+fn retire_offered(facts: &Facts, account: &Account, record: KeyRecord) -> Planned<()> {
+    match facts.progress.is_on_account {
+        None => Err(Step::Read(Query::current(account, &record.fingerprint, None)).into()),
+        Some(true) if !facts.is_on_record(&record.fingerprint) => {
+            let mut ledger = facts.ledger.clone();
+            ledger.keys.push(record);
+            Err(Step::Save(ledger).into())
+        }
+        Some(_) => Ok(()),
+    }
 }
 
 /// `next` as the target will hold it, with the keys before it retiring.

@@ -4,6 +4,7 @@
 //! spec names. So the key in that Secret always works, and every step can be taken up again after a crash.
 
 pub mod cleanup;
+pub mod companions;
 mod facts;
 mod lifecycle;
 mod new_key;
@@ -15,6 +16,7 @@ mod secrets;
 mod staging;
 mod state;
 mod step;
+mod takeover;
 mod target;
 #[cfg(test)]
 mod tests;

@@ -7,6 +7,7 @@ use super::state::{KeyState, StoredKey};
 use super::step::{NewKeyCause, Purpose};
 use super::{KeyOrder, Step, staging};
 use crate::api::{Problem, Reason, RecordState};
+use crate::keys::UserId;
 use crate::plan::key::check_repair_limit;
 
 /// A key that waited for its Secret until it was due is staged and dropped, and then a second is needed.
@@ -39,8 +40,9 @@ pub fn true_cause(facts: &Facts, apparent: NewKeyCause) -> NewKeyCause {
 pub fn stage(facts: &Facts, cause: NewKeyCause) -> Planned<()> {
     check_repair_allowed(facts, cause)?;
     check_possible(facts)?;
+    let profile = profile(facts)?;
     match (&facts.progress.order, &facts.secrets().staging) {
-        (KeyOrder::NotPlaced, _) => Err(Step::MakeKey.into()),
+        (KeyOrder::NotPlaced, _) => Err(Step::MakeKey(facts.generation().recipe.completed(&profile)).into()),
         (KeyOrder::Pending, _) => Ok(()),
         // It is a copy of the current key, left from a change of type that was cut short.
         (KeyOrder::Made(_), Some(staging)) => write(Purpose::DropStaging, staging.secret.clone()),
@@ -49,11 +51,25 @@ pub fn stage(facts: &Facts, cause: NewKeyCause) -> Planned<()> {
                 rotation_request: facts.resource().meta.requests.rotate.clone(),
                 revocation_request: facts.ledger.last_handled_revoke_at.clone(),
                 repair: cause.is_repair(),
-                ..KeyState::new(facts.generation(), new.expires_at)
+                ..KeyState::new(facts.generation(), &profile, new.expires_at)
             };
             staging::stage(facts, &StoredKey { pair: new.pair.clone(), state }, Purpose::Stage(cause))
         }
     }
+}
+
+/// The defaults for a GPG key's user id. A token that can no longer read the account must not stop a rotation.
+fn profile(facts: &Facts) -> Result<UserId, Problem> {
+    let earlier = facts.secrets().current().and_then(|key| key.state.from_profile.clone());
+    let profile = facts.progress.profile.or(&earlier.unwrap_or_default());
+    let (field, what) = match facts.generation().recipe.completed(&profile).user_id() {
+        Some(id) if id.email.is_empty() => ("email", "address"),
+        Some(id) if id.name.is_empty() => ("name", "name"),
+        _ => return Ok(profile),
+    };
+    let message =
+        format!("spec.generate.{field} is not set, and the token cannot read the account's {what}. Set the field.");
+    Err(Problem::new(Reason::InvalidSpec, message))
 }
 
 fn check_repair_allowed(facts: &Facts, cause: NewKeyCause) -> Result<(), Problem> {

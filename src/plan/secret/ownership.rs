@@ -103,6 +103,21 @@ pub fn is_owned_by(resource: &KeyResource, secret: &Secret) -> bool {
     }
 }
 
+pub fn unmarked(id: &KeyId, secret: &str) -> Problem {
+    let way_out = match secret == staging_name(id) {
+        true => "Delete it.".into(),
+        false => format!(
+            "Choose another secretName, delete the Secret, or let this resource take it over by setting its annotation \
+             {GENERATED_FOR_ANNOTATION} to {}. See \"Taking over a Secret\" in docs/generated-keys.md.",
+            id.as_owner()
+        ),
+    };
+    let message = format!(
+        "The Secret {secret} was not made for this resource, and is never overwritten without consent. {way_out}"
+    );
+    Problem::new(Reason::SecretConflict, message)
+}
+
 pub fn copy_conflict(secret: &Secret) -> Problem {
     let message = format!(
         "The Secret {} comes from another namespace and is taken for a copy, which is never changed. Choose another \

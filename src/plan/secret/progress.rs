@@ -7,11 +7,11 @@ use kube::ResourceExt;
 use super::render::{STAGING_LAYOUT, keeps_our_parts, mangled};
 use super::state::KeySecret;
 use super::step::{Purpose, Role};
-use super::{SecretWrite, Secrets, revocation};
+use super::{SecretWrite, Secrets, companions, revocation, takeover};
 use crate::api::declaration::Generation;
-use crate::api::view::KeyResource;
+use crate::api::view::{HostKeys, KeyResource};
 use crate::api::{Event, Problem, RecordState};
-use crate::keys::{NewKey, text::one_line};
+use crate::keys::{NewKey, UserId, text::one_line};
 use crate::plan::key::{Outcome, Progress};
 use crate::plan::status::{Findings, Generated};
 
@@ -28,6 +28,9 @@ pub struct SecretProgress<'a> {
     pub(super) resource: &'a KeyResource,
     pub generation: &'a Generation,
     pub(super) secrets: Secrets,
+    pub host_keys: HostKeys,
+    /// The account's name and address, as far as the token can read them.
+    pub profile: UserId,
     pub order: KeyOrder,
     /// The answer to [`super::Step::Read`].
     pub is_on_account: Option<bool>,
@@ -60,7 +63,22 @@ pub(super) struct TargetWrites {
 impl<'a> SecretProgress<'a> {
     pub fn new(resource: &'a KeyResource, generation: &'a Generation, secrets: Secrets) -> Self {
         let (order, is_on_account, current, next, revoked, staging, target, marked) = Default::default();
-        Self { resource, generation, secrets, order, is_on_account, current, next, revoked, staging, target, marked }
+        let (host_keys, profile) = Default::default();
+        Self {
+            resource,
+            generation,
+            secrets,
+            host_keys,
+            profile,
+            order,
+            is_on_account,
+            current,
+            next,
+            revoked,
+            staging,
+            target,
+            marked,
+        }
     }
 
     pub fn secrets(&self) -> &Secrets {
@@ -86,7 +104,7 @@ impl<'a> SecretProgress<'a> {
             );
             progress.events.push(Event::warning("SecretTypeChanged", one_line(&note, 600)));
         }
-        let (kind, layout, secrets) = (self.resource.id.kind, self.generation.layout, &mut self.secrets);
+        let (kind, layout, secrets) = (self.resource.id.kind, &self.generation.layout, &mut self.secrets);
         let (name, read) =
             (write.secret.name_any(), |layout| stored.map(|secret| KeySecret::read(kind, secret, layout)));
         match write.purpose {
@@ -122,6 +140,7 @@ impl<'a> SecretProgress<'a> {
                 (secrets.target, secrets.deleted_target, self.target.is_written) = (read(layout), None, true)
             }
             Purpose::Publish => {
+                progress.events.extend(takeover::warning(kind, self.generation, secrets, self.is_on_account));
                 let reason = if secrets.current().is_some() { "KeyRotated" } else { "KeyGenerated" };
                 (secrets.target, secrets.deleted_target, self.target.is_written) = (read(layout), None, true);
                 self.current = None;
@@ -180,15 +199,19 @@ impl<'a> SecretProgress<'a> {
         if self.secrets.is_unproven && self.is_on_account != Some(true) {
             return;
         }
-        let current = self.secrets.current();
+        let current = self.secrets.current().filter(|_| self.secrets.offered_key().is_none());
         // Without a Secret, the earlier values stay: they are how the next reconcile knows that one was lost.
         findings.generated = current.map(|key| Generated {
             public_key: Some(key.pair.public.text.clone()),
             renewal_time: key.state.renewal_time(self.generation),
         });
         findings.key = current.or(self.secrets.next()).map(|key| key.pair.public.clone());
+        if let (Some(key), Some(target)) = (&mut findings.key, &self.secrets.target) {
+            let stored = self.generation.layout.companion.and_then(|entry| target.secret.data.as_ref()?.get(entry));
+            key.cautions.extend(companions::caution(self.generation, &self.host_keys, stored.map(|bytes| &*bytes.0)));
+        }
         findings.is_secret_missing = self.secrets.in_target().is_none();
-        findings.is_rotation_due = self.is_due(progress.started);
+        findings.is_rotation_due = current.is_some() && self.is_due(progress.started);
         findings.is_revoked = current.is_some_and(|key| revocation::condemns(&progress.ledger, key));
     }
 }

@@ -12,7 +12,7 @@ use crate::api::names::{GENERATED_FOR_ANNOTATION, GENERATED_LABEL, KEY_STATE_ANN
 use crate::api::view::KeyId;
 use crate::api::{Problem, Reason, SecretLayout, SecretTemplate};
 
-pub const STAGING_LAYOUT: SecretLayout = SecretLayout::opaque("key", None);
+pub const STAGING_LAYOUT: &SecretLayout = &SecretLayout::opaque("key", None);
 
 pub fn blank(name: &str) -> Secret {
     Secret { metadata: ObjectMeta { name: Some(name.into()), ..ObjectMeta::default() }, ..Secret::default() }
@@ -45,7 +45,7 @@ pub fn with_namespace_mark(id: &KeyId, mut secret: Secret) -> Secret {
     // A Secret that we have never written gets its mark with the first key that we put in it.
     if !state.owned.secret.is_empty() && state.owned.namespace.as_deref() != Some(&id.name.namespace) {
         state.owned.namespace = Some(id.name.namespace.to_string());
-        secret.annotations_mut().insert(KEY_STATE_ANNOTATION.into(), serde_json::to_string(&state).unwrap_or_default());
+        state.store_in(&mut secret);
     }
     secret
 }
@@ -55,18 +55,18 @@ pub fn render(
     id: &KeyId,
     mut secret: Secret,
     key: &StoredKey,
-    layout: SecretLayout,
+    layout: &SecretLayout,
     template: &SecretTemplate,
 ) -> Secret {
     let old = KeyState::of(&secret).owned;
     let mut labels: BTreeMap<String, String> =
         layout.label.map(|(key, value)| (key.into(), value.into())).into_iter().collect();
     labels.extend(template.labels.clone());
-    let public = format!("{}\n", key.pair.public.text.trim_end());
+    let (private, public) = (key.pair.private_as(layout.encoding), format!("{}\n", key.pair.public.text.trim_end()));
     // The private entry comes first, which is how it is found again.
-    let entries: Vec<(&str, &str)> = [(layout.private_entry, key.pair.private.expose_secret())]
+    let entries: Vec<(&str, &str)> = [(&*layout.private_entry, private.expose_secret())]
         .into_iter()
-        .chain(layout.public_entry.map(|entry| (entry, public.as_str())))
+        .chain(layout.public_entry.as_deref().map(|entry| (entry, public.as_str())))
         .chain(template.string_data.iter().map(|(entry, text)| (entry.as_str(), text.as_str())))
         .collect();
     let owned = Owned {
@@ -75,15 +75,16 @@ pub fn render(
         labels: labels.keys().cloned().collect(),
         annotations: template.annotations.keys().cloned().collect(),
         entries: entries.iter().map(|(entry, _)| (*entry).into()).collect(),
+        known_hosts: None,
     };
-    let state = serde_json::to_string(&KeyState { owned, ..key.state.clone() }).unwrap_or_default();
 
     secret.labels_mut().retain(|label, _| !old.labels.contains(label));
     secret.labels_mut().extend(labels.into_iter().chain([(GENERATED_LABEL.into(), "true".into())]));
     let annotations = secret.annotations_mut();
     annotations.retain(|annotation, _| !old.annotations.contains(annotation) && annotation != ORPHANED_ANNOTATION);
     annotations.extend(template.annotations.clone());
-    annotations.extend([(GENERATED_FOR_ANNOTATION.into(), id.as_owner()), (KEY_STATE_ANNOTATION.into(), state)]);
+    annotations.insert(GENERATED_FOR_ANNOTATION.into(), id.as_owner());
+    KeyState { owned, ..key.state.clone() }.store_in(&mut secret);
     let data = secret.data.get_or_insert_default();
     data.retain(|entry, _| !old.entries.contains(entry));
     data.extend(entries.into_iter().map(|(entry, text)| (entry.into(), ByteString(text.into()))));

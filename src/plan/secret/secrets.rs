@@ -3,7 +3,7 @@
 use k8s_openapi::api::core::v1::Secret;
 use kube::ResourceExt;
 
-use super::ownership::{self, Original, Ownership, copy_conflict, is_marked_for, is_owned_by, staging_name};
+use super::ownership::{self, Original, Ownership, copy_conflict, is_marked_for, is_owned_by, staging_name, unmarked};
 use super::render::STAGING_LAYOUT;
 use super::state::{KeySecret, KeyState, StoredKey};
 use crate::api::declaration::Generation;
@@ -40,10 +40,7 @@ impl Secrets {
             let name = secret.name_any();
             let (is_staging, is_target) = (name == staging_name(id), name == generation.secret_name);
             if (is_staging || is_target) && !is_marked_for(id, &secret) {
-                let message = format!(
-                    "The Secret {name} was not made for this resource, and is never overwritten. Delete it, or choose another secretName."
-                );
-                return Err(Problem::new(Reason::SecretConflict, message));
+                return Err(unmarked(id, &name));
             }
             if is_staging && secret.metadata.deletion_timestamp.is_some() {
                 secrets.is_staging_held = true;
@@ -53,9 +50,9 @@ impl Secrets {
                 let message = format!("Waiting for the Secret {name} to go; a finalizer holds it.");
                 return Err(Problem::new(Reason::Progressing, message));
             } else if is_target {
-                secrets.target = Some(KeySecret::read(id.kind, secret, generation.layout));
+                secrets.target = Some(KeySecret::read(id.kind, secret, &generation.layout));
             } else if is_owned_by(resource, &secret) {
-                secrets.former.push(KeySecret::read(id.kind, secret, generation.layout));
+                secrets.former.push(KeySecret::read(id.kind, secret, &generation.layout));
             }
         }
         secrets.check_for_copies(resource, original)?;
@@ -98,6 +95,16 @@ impl Secrets {
         !self.is_unproven && (self.staging.is_some() || self.target.is_some())
     }
 
+    /// Whether the target is one that a person has marked, and that we have never written.
+    pub(super) fn is_offered(&self) -> bool {
+        self.target.as_ref().is_some_and(|target| KeyState::of(&target.secret).owned.secret.is_empty())
+    }
+
+    /// The key that was in the target before we came to it.
+    pub(super) fn offered_key(&self) -> Option<&StoredKey> {
+        self.in_target().filter(|key| key.state.owned.secret.is_empty())
+    }
+
     pub(super) fn in_target(&self) -> Option<&StoredKey> {
         self.target.as_ref()?.key.as_ref()
     }
@@ -118,6 +125,13 @@ impl Secrets {
 
     pub fn current_fingerprint(&self) -> Option<&str> {
         self.current().map(StoredKey::fingerprint)
+    }
+
+    /// The same as [`Self::fingerprints`], less a key that was offered and never taken over.
+    pub fn own_fingerprints(&self) -> Vec<String> {
+        let mut own = self.fingerprints();
+        own.retain(|fingerprint| self.offered_key().is_none_or(|offered| offered.fingerprint() != fingerprint));
+        own
     }
 
     /// Every key that the Secrets know of, and that may thus be in GitLab.

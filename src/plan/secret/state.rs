@@ -9,7 +9,7 @@ use crate::api::SecretLayout;
 use crate::api::declaration::Generation;
 use crate::api::names::KEY_STATE_ANNOTATION;
 use crate::api::time::{after, before};
-use crate::keys::{KeyPair, Kind};
+use crate::keys::{KeyPair, Kind, UserId};
 use crate::plan::key::Overlap;
 
 #[derive(Clone, Debug)]
@@ -30,6 +30,9 @@ impl StoredKey {
 pub struct KeyState {
     /// The algorithm and, for GPG, the user id.
     pub recipe: String,
+    /// The parts of the user id that came from the account, whose later changes do not make the key due.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub from_profile: Option<UserId>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub duration_seconds: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -71,6 +74,9 @@ pub struct Owned {
     pub labels: Vec<String>,
     pub annotations: Vec<String>,
     pub entries: Vec<String>,
+    /// A digest of the host keys that came from the connection, to tell them from someone else's.
+    #[serde(rename = "knownHosts", skip_serializing_if = "Option::is_none")]
+    pub known_hosts: Option<String>,
 }
 
 #[derive(Clone, Debug)]
@@ -81,9 +87,9 @@ pub struct KeySecret {
 }
 
 impl KeySecret {
-    pub(super) fn read(kind: Kind, secret: Secret, layout: SecretLayout) -> Self {
+    pub(super) fn read(kind: Kind, secret: Secret, layout: &SecretLayout) -> Self {
         let state = KeyState::of(&secret);
-        let entry = state.owned.entries.first().map_or(layout.private_entry, String::as_str);
+        let entry = state.owned.entries.first().map_or(&*layout.private_entry, String::as_str);
         let text = secret.data.as_ref().and_then(|entries| str::from_utf8(&entries.get(entry)?.0).ok());
         let pair = text.and_then(|text| KeyPair::from_private(kind, text).ok());
         Self { key: pair.map(|pair| StoredKey { pair, state }), secret }
@@ -91,14 +97,26 @@ impl KeySecret {
 }
 
 impl KeyState {
-    pub fn new(generation: &Generation, expires_at: Option<Timestamp>) -> Self {
+    pub fn new(generation: &Generation, profile: &UserId, expires_at: Option<Timestamp>) -> Self {
         let duration_seconds = generation.duration.map(|duration| duration.as_secs());
-        Self { recipe: generation.recipe.label(), duration_seconds, expires_at, ..Self::default() }
+        let from_profile = generation.recipe.user_id().map(|stated| profile.less(stated));
+        let from_profile = from_profile.filter(|parts| *parts != UserId::default());
+        Self {
+            recipe: generation.recipe.completed(profile).label(),
+            from_profile,
+            duration_seconds,
+            expires_at,
+            ..Self::default()
+        }
     }
 
     pub fn of(secret: &Secret) -> Self {
         let text = secret.annotations().get(KEY_STATE_ANNOTATION);
         text.and_then(|text| serde_json::from_str(text).ok()).unwrap_or_default()
+    }
+
+    pub fn store_in(&self, secret: &mut Secret) {
+        secret.annotations_mut().insert(KEY_STATE_ANNOTATION.into(), serde_json::to_string(self).unwrap_or_default());
     }
 
     pub fn renewal_time(&self, generation: &Generation) -> Option<Timestamp> {
@@ -107,7 +125,8 @@ impl KeyState {
 
     /// Whether the key is of the kind that the spec asks for.
     pub fn fits(&self, generation: &Generation) -> bool {
-        self.recipe == generation.recipe.label() && self.duration_seconds == generation.duration.map(|d| d.as_secs())
+        let recipe = generation.recipe.completed(&self.from_profile.clone().unwrap_or_default());
+        self.recipe == recipe.label() && self.duration_seconds == generation.duration.map(|d| d.as_secs())
     }
 
     pub fn is_due(&self, generation: &Generation, now: Timestamp) -> bool {

@@ -3,15 +3,16 @@
 use k8s_openapi::api::core::v1::Secret;
 
 use crate::api::Ledger;
+use crate::keys::Recipe;
 use crate::plan::key::{Intent, Outcome, Query};
 
 #[derive(Debug)]
 pub enum Step {
-    MakeKey,
+    MakeKey(Recipe),
     Write(Box<SecretWrite>),
     /// Ask Kubernetes whether it would accept this write, without making it.
     DryRun(Box<SecretWrite>),
-    /// Find out whether the key in a Secret from another namespace is on the account.
+    /// Find out whether the key in a Secret that is offered, or comes from another namespace, is on the account.
     Read(Query),
     /// Go on with this ledger. It would do no harm to lose it in a crash.
     Note(Ledger),

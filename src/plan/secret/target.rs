@@ -2,6 +2,7 @@
 
 use k8s_openapi::api::core::v1::Secret;
 
+use super::companions::with_host_keys;
 use super::facts::{Facts, Planned, dry_run, write};
 use super::render::{blank, for_recreation, mangled, render, with_namespace_mark};
 use super::staging;
@@ -17,9 +18,14 @@ fn stored<'a>(facts: &'a Facts) -> Option<&'a Secret> {
 /// A Secret's type cannot change in place, so it has to be deleted and created again. If it is already laid
 /// out for this format, then something else chose its type, and would choose it again.
 fn with_wrong_type<'a>(facts: &'a Facts) -> Option<&'a Secret> {
-    let layout = facts.generation().layout;
-    let has_layout =
-        |target: &Secret| KeyState::of(target).owned.entries.first().is_some_and(|entry| entry == layout.private_entry);
+    let layout = &facts.generation().layout;
+    // Consumers are using a Secret that is offered with a key in it, so it is not taken away for its type.
+    if facts.secrets().offered_key().is_some() {
+        return None;
+    }
+    let has_layout = |target: &Secret| {
+        KeyState::of(target).owned.entries.first().is_some_and(|entry| *entry == layout.private_entry)
+    };
     stored(facts).filter(|target| target.type_.as_deref() != Some(layout.secret_type) && !has_layout(target))
 }
 
@@ -33,7 +39,9 @@ fn desired(facts: &Facts, key: &StoredKey) -> Secret {
     let (generation, deleted) = (facts.generation(), facts.secrets().deleted_target.as_ref());
     let recreated = with_wrong_type(facts).or(deleted.map(|old| &old.secret)).cloned().map(for_recreation);
     let base = recreated.or_else(|| stored(facts).cloned()).unwrap_or_else(|| blank(&generation.secret_name));
-    let mut secret = render(&facts.resource().id, base, key, generation.layout, &generation.template);
+    let supplied = KeyState::of(&base).owned.known_hosts;
+    let secret = render(&facts.resource().id, base, key, &generation.layout, &generation.template);
+    let mut secret = with_host_keys(secret, generation, &facts.progress.host_keys, supplied);
     if let Some(target) = stored(facts).filter(|_| with_wrong_type(facts).is_none()) {
         secret.type_ = target.type_.clone();
     }

@@ -76,7 +76,10 @@ impl Case {
 
     fn key(&self, pair: usize, days_old: i64) -> StoredKey {
         let generation = self.resource.declaration.generation().unwrap();
-        StoredKey { pair: PAIRS[pair].clone(), state: KeyState::new(generation, Some(ago((days_old - 90) * DAY))) }
+        StoredKey {
+            pair: PAIRS[pair].clone(),
+            state: KeyState::new(generation, &Default::default(), Some(ago((days_old - 90) * DAY))),
+        }
     }
 
     fn holds(&mut self, pair: usize, days_old: i64) -> &mut Self {
@@ -86,7 +89,7 @@ impl Case {
     fn holds_key(&mut self, key: &StoredKey) -> &mut Self {
         let spec = self.resource.declaration.generation().unwrap();
         self.secrets.retain(|secret| secret.name_any() != spec.secret_name);
-        self.secrets.push(render(&self.resource.id, blank(&spec.secret_name), key, spec.layout, &spec.template));
+        self.secrets.push(render(&self.resource.id, blank(&spec.secret_name), key, &spec.layout, &spec.template));
         self
     }
 
@@ -128,6 +131,12 @@ impl Case {
         self.is_new().holds(OLD, 1).written_in(Some("abroad"))
     }
 
+    /// A person has marked a Secret that holds the key `OLD`.
+    fn is_offered_a_secret(&mut self) -> &mut Self {
+        self.is_new().holds(OLD, 1).secrets[0].annotations_mut().remove(KEY_STATE_ANNOTATION);
+        self
+    }
+
     fn is_new(&mut self) -> &mut Self {
         self.resource.status = Default::default();
         self.lost()
@@ -156,8 +165,8 @@ impl Case {
                 started,
                 now,
             }) {
-                Step::MakeKey if self.is_key_slow => secrets.order = KeyOrder::Pending,
-                Step::MakeKey => {
+                Step::MakeKey(_) if self.is_key_slow => secrets.order = KeyOrder::Pending,
+                Step::MakeKey(_) => {
                     let expires_at = generation.duration.map(|duration| after(NOW, duration));
                     secrets.order = KeyOrder::Made(Box::new(NewKey { pair: PAIRS[NEW].clone(), expires_at }));
                 }
@@ -398,4 +407,16 @@ fn cleaning_up() {
         let writes = cleanup::writes(&resource, [Case::new().secrets, vec![blank("theirs")]].concat());
         assert_eq!(writes.iter().map(|write| format!("{:?}", write.purpose)).collect::<Vec<_>>(), [expected]);
     }
+}
+
+#[test]
+#[rustfmt::skip]
+fn taking_over() {
+    check(&[
+        ("the offered key goes on record once its successor is there", |c| _ = c.is_offered_a_secret(), "Stage(Due), add next, mark 0, Publish, DropStaging, check with overlap"),
+        ("and not at all if it is elsewhere", |c| c.is_offered_a_secret().is_on_account = false, "Stage(Due), add next, Publish, DropStaging, check with overlap"),
+        ("it is left alone if the successor is refused", |c| c.is_offered_a_secret().next = failure(Reason::Rejected), "Stage(Due), add next, Rejected"),
+        ("or is still being made", |c| c.is_offered_a_secret().is_key_slow = true, "Progressing"),
+        ("the Secret keeps its type", |c| c.is_offered_a_secret().secrets[0].type_ = Some("Opaque".into()), "Stage(Due), add next, mark 0, Publish, DropStaging, check with overlap"),
+    ]);
 }

@@ -2,7 +2,7 @@
 
 use jiff::Timestamp;
 
-use crate::api::{Account, KeyRecord};
+use crate::api::{Account, Event, KeyRecord};
 use crate::keys::PublicKey;
 use crate::plan::key::Outcome;
 
@@ -22,6 +22,8 @@ pub struct Findings {
     pub is_rotation_due: bool,
     /// Someone has asked for the key in that Secret to be revoked, and it has no successor yet.
     pub is_revoked: bool,
+    /// The key has just been found to have no verified address of the account.
+    pub address_warning: Option<Event>,
     pub outcome: Outcome,
 }
 

@@ -65,6 +65,7 @@ pub fn report(facts: &Facts) -> Report {
     let is_new = |caution: &&String| mentions(&status, caution) && !mentions(&resource.status, caution);
     events.extend(cautions.iter().filter(is_new).map(|caution| Event::warning("KeyWarning", caution.clone())));
     events.extend(adoption(facts, &status));
+    events.extend(findings.address_warning.clone());
     events.extend(warn_of_user_state(&resource.status, &status));
     events.extend(warn_of_expiry(&mut status, reported, now));
     Report { status, problem, events }

@@ -1,5 +1,6 @@
 //! Decides what a reconcile reports: status, conditions, events, and when to reconcile again.
 
+pub mod addresses;
 mod conditions;
 pub mod connection;
 pub mod events;

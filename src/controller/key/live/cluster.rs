@@ -8,15 +8,15 @@ use k8s_openapi::api::core::v1::Secret;
 use tokio::sync::OwnedMutexGuard;
 
 use super::memory::{Memory, Placement};
-use crate::api::declaration::{Generation, Source};
+use crate::api::declaration::Source;
 use crate::api::names::KEY_FINALIZER;
-use crate::api::view::{KeyId, KeyResource, Meta, Name, Presence};
+use crate::api::view::{HostKeys, KeyId, KeyResource, Meta, Name, Presence};
 use crate::api::{Account, ConnectionRef, KeyStatus, Problem, Reason};
 use crate::cluster::{Abort, Cluster, ObjectKind, ObjectRef, Scope, Tag};
 use crate::controller::finalizers::InUseFinalizers;
 use crate::controller::key::access::ClusterAccess;
 use crate::controller::scheduling::Queue;
-use crate::keys::{Origin, PublicKey, exposed_entry, is_private, read_public_key, text::decode};
+use crate::keys::{Origin, PublicKey, Recipe, exposed_entry, is_private, read_public_key, text::decode};
 use crate::plan::key::peers::peer;
 use crate::plan::key::{Consistency, Peers};
 use crate::plan::secret::{Action, KeyOrder, Original, SecretWrite};
@@ -70,6 +70,12 @@ impl ClusterAccess for LiveCluster<'_> {
 
     fn is_namespace_terminating(&self) -> bool {
         self.cluster.cache().is_terminating(&self.resource.id.name.namespace)
+    }
+
+    fn host_keys(&self) -> HostKeys {
+        let cache = self.cluster.cache();
+        let settings = cache.connection(&self.resource.connection()).and_then(|found| found.settings.as_ref().ok());
+        settings.map(|settings| settings.host_keys.clone()).unwrap_or_default()
     }
 
     async fn declared_key(&mut self) -> Result<PublicKey, Problem> {
@@ -160,8 +166,8 @@ impl ClusterAccess for LiveCluster<'_> {
         self.memory.key_maker.forget(&self.resource.id);
     }
 
-    fn make_key(&mut self, generation: &Generation) -> Result<KeyOrder, Problem> {
-        match self.memory.key_maker.make(self.queue, self.resource, generation) {
+    fn make_key(&mut self, recipe: Recipe, lifetime: Option<Duration>) -> Result<KeyOrder, Problem> {
+        match self.memory.key_maker.make(self.queue, self.resource, recipe, lifetime) {
             None => Ok(KeyOrder::Pending),
             Some(Ok(key)) => Ok(KeyOrder::Made(Box::new(key))),
             Some(Err(error)) => Err(Problem::new(Reason::InvalidSpec, format!("{error}."))),

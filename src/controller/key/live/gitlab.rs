@@ -8,7 +8,7 @@ use super::memory::{KeyLists, ListId};
 use crate::api::{Account, ConnectionKind, ConnectionRef, Failure, Problem, Reason};
 use crate::controller::key::access::{GitLabAccess, Writer};
 use crate::controller::scheduling::{Drain, Writing};
-use crate::gitlab::{Error, KeyList, KeyRoutes, ListWriter};
+use crate::gitlab::{Error, KeyList, KeyRoutes, ListWriter, User};
 use crate::keys::RegisteredKey;
 use crate::plan::key::{Add, Freshness, KeyRead, Query, Removal};
 
@@ -22,7 +22,7 @@ pub struct LiveGitLab<'a> {
     listed_at: Option<Instant>,
     /// The id that the last write removed, if it did.
     just_removed: Option<i64>,
-    user_state: Option<String>,
+    user: Option<User>,
     writing: Option<Writing<'a>>,
 }
 
@@ -42,7 +42,7 @@ impl<'a> LiveGitLab<'a> {
             accounts: Vec::new(),
             listed_at: None,
             just_removed: None,
-            user_state: None,
+            user: None,
             writing: None,
         }
     }
@@ -105,12 +105,16 @@ impl GitLabAccess for LiveGitLab<'_> {
     async fn desired_account(&mut self) -> Result<Account, Problem> {
         let freshness = if self.resolver.resource.is_ready() { Freshness::Routine } else { Freshness::Recent };
         let resolved = self.resolver.account(freshness).await?;
-        self.user_state = resolved.state;
+        self.user = resolved.user;
         Ok(resolved.account)
     }
 
-    fn user_state(&self) -> Option<String> {
-        self.user_state.clone()
+    fn user(&self) -> Option<&User> {
+        self.user.as_ref()
+    }
+
+    async fn verified_addresses(&mut self, account: &Account) -> Option<Vec<String>> {
+        self.resolver.verified_addresses(account).await
     }
 
     async fn connection_account(&mut self) -> Option<Account> {

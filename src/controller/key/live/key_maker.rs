@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::api::declaration::Generation;
 use crate::api::view::{KeyId, KeyResource};
 use crate::controller::scheduling::{Item, Queue};
 use crate::keys::{KeyError, NewKey, Recipe};
@@ -31,9 +30,9 @@ impl KeyMaker {
         &self,
         queue: &Arc<Queue>,
         resource: &KeyResource,
-        generation: &Generation,
+        recipe: Recipe,
+        lifetime: Option<Duration>,
     ) -> Option<Result<NewKey, KeyError>> {
-        let (recipe, lifetime) = (generation.recipe.clone(), generation.duration);
         if !recipe.is_slow() {
             return Some(recipe.make(lifetime));
         }

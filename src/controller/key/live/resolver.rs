@@ -21,7 +21,7 @@ pub struct Resolver<'a> {
 
 pub struct Resolved {
     pub account: Account,
-    pub state: Option<String>,
+    pub user: Option<User>,
 }
 
 impl Resolver<'_> {
@@ -86,7 +86,7 @@ impl Resolver<'_> {
         }
         let account = open.account(reference, user.as_ref());
         open.check_may_write(&account).await?;
-        Ok(Resolved { account, state: user.and_then(|user| user.state) })
+        Ok(Resolved { account, user })
     }
 
     /// A key is given to an account as it is now, not as it was when a reconcile that expected no work looked it up.
@@ -109,6 +109,12 @@ impl Resolver<'_> {
         }
         let message = format!("{} no longer grants this account to this namespace.", account.connection_ref);
         Err(Problem::new(Reason::NotGranted, message))
+    }
+
+    pub async fn verified_addresses(&self, account: &Account) -> Option<Vec<String>> {
+        let connection = self.sessions.find(&self.resource.id.name, &account.connection_ref).ok()?;
+        let open = self.sessions.open(&connection).await.ok()?;
+        open.session.verified_addresses(open.key_owner(account).await.ok()?, self.not_before(Freshness::Recent)).await
     }
 
     /// The token's own account as far as can be told without GitLab, for a resource that is being deleted.

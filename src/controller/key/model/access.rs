@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::sync::Arc;
+use std::time::Duration;
 
 use jiff::Timestamp;
 use k8s_openapi::api::core::v1::Secret;
@@ -10,15 +11,15 @@ use kube::ResourceExt;
 use super::history::REFUSED_TITLE;
 use super::invariants;
 use super::world::{World, declared_key, generates, is_copy, is_staging};
-use crate::api::declaration::{Generation, Source, UserSelector};
+use crate::api::declaration::{Source, UserSelector};
 use crate::api::names::KEY_FINALIZER;
 use crate::api::time::after;
-use crate::api::view::{KeyResource, Meta, Name, Presence};
+use crate::api::view::{HostKeys, KeyResource, Meta, Name, Presence};
 use crate::api::{Account, Failure, KeyRecord, KeyStatus, Problem, Reason, RecordState};
 use crate::cluster::Abort;
 use crate::controller::key::access::{ClusterAccess, GitLabAccess, Writer};
-use crate::gitlab::Error;
-use crate::keys::{NewKey, PublicKey, RegisteredKey};
+use crate::gitlab::{Error, User};
+use crate::keys::{NewKey, PublicKey, Recipe, RegisteredKey};
 use crate::plan::key::peers::peer;
 use crate::plan::key::{Add, Consistency, Freshness, KeyRead, Peers, Query, Removal};
 use crate::plan::secret::{Action, KeyOrder, Original, SecretWrite};
@@ -70,6 +71,10 @@ impl ClusterAccess for Access<'_> {
 
     fn is_namespace_terminating(&self) -> bool {
         false
+    }
+
+    fn host_keys(&self) -> HostKeys {
+        HostKeys::Lines("host keys".into())
     }
 
     async fn declared_key(&mut self) -> Result<PublicKey, Problem> {
@@ -150,9 +155,9 @@ impl ClusterAccess for Access<'_> {
         Original::InUse
     }
 
-    fn make_key(&mut self, generation: &Generation) -> Result<KeyOrder, Problem> {
+    fn make_key(&mut self, _: Recipe, lifetime: Option<Duration>) -> Result<KeyOrder, Problem> {
         let world = &mut *self.world.borrow_mut();
-        let expires_at = generation.duration.map(|duration| after(world.now, duration));
+        let expires_at = lifetime.map(|duration| after(world.now, duration));
         Ok(KeyOrder::Made(Box::new(NewKey { pair: world.next_pair(), expires_at })))
     }
 
@@ -167,7 +172,11 @@ impl GitLabAccess for Access<'_> {
         account.map_err(|failure| gitlab_error(failure).problem("look up the user"))
     }
 
-    fn user_state(&self) -> Option<String> {
+    fn user(&self) -> Option<&User> {
+        None
+    }
+
+    async fn verified_addresses(&mut self, _: &Account) -> Option<Vec<String>> {
         None
     }
 

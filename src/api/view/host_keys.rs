@@ -1,0 +1,80 @@
+//! The SSH host keys of a connection's instance. No API of GitLab gives them.
+
+use std::sync::Arc;
+
+use crate::api::DEFAULT_URL;
+use crate::api::url::BaseUrl;
+use crate::keys::{Kind, RegisteredKey};
+
+/// As GitLab publishes them in its manual, on the page of GitLab.com's settings.
+const GITLAB_COM: &str = include_str!("gitlab.com.known_hosts");
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum HostKeys {
+    #[default]
+    Unknown,
+    /// The text of a `known_hosts` file.
+    Lines(Arc<str>),
+    /// With the cause and the fix.
+    Faulty(String),
+}
+
+impl HostKeys {
+    pub fn of(known_hosts: Option<&str>, url: &BaseUrl) -> Self {
+        match known_hosts {
+            Some(text) => Self::read(text),
+            None if url.as_str() == DEFAULT_URL => Self::Lines(GITLAB_COM.into()),
+            None => Self::Unknown,
+        }
+    }
+
+    /// Flux refuses the whole file for one line that it cannot read.
+    pub fn read(text: &str) -> Self {
+        let lines =
+            || text.lines().map(str::trim).zip(1..).filter(|(line, _)| !line.is_empty() && !line.starts_with('#'));
+        let fix = "each line needs a host, an algorithm and a key, as `ssh-keyscan HOST` prints them";
+        match lines().find(|(line, _)| !is_host_key(line)) {
+            Some((_, number)) => Self::Faulty(format!("line {number} is not a host key; {fix}")),
+            None if lines().next().is_none() => Self::Faulty(format!("there is no host key; {fix}")),
+            None => Self::Lines(format!("{}\n", text.trim()).into()),
+        }
+    }
+}
+
+fn is_host_key(line: &str) -> bool {
+    let words = line.split_whitespace().skip(if line.starts_with('@') { 2 } else { 1 });
+    !RegisteredKey::read_text(Kind::Ssh, &words.collect::<Vec<_>>().join(" ")).fingerprint.is_empty()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_built_in_keys_have_the_fingerprints_that_gitlab_com_publishes() {
+        let fingerprint = |line: &str| RegisteredKey::read_text(Kind::Ssh, &line["gitlab.com ".len()..]).fingerprint;
+        let published = [
+            "SHA256:eUXGGm1YGsMAS7vkcx6JOJdOGHPem5gQp4taiCfCLB8",
+            "SHA256:HbW3g8zUjNSksFbqTiUWPWg2Bq1x8xdGUrliXFzSnUw",
+            "SHA256:ROQFvPThGrW4RuWLoL9tq9I9zJ42fK4XywyRtbOz/EQ",
+        ];
+        assert_eq!(GITLAB_COM.lines().map(fingerprint).collect::<Vec<_>>(), published);
+        let of = |url: &str| HostKeys::of(None, &url.parse().unwrap());
+        assert_eq!(of("https://GitLab.com/api/v4/"), HostKeys::read(GITLAB_COM));
+        assert_eq!(of("https://gitlab.com.example.com"), HostKeys::Unknown);
+    }
+
+    #[test]
+    fn a_line_needs_a_host_and_a_whole_key() {
+        let line = GITLAB_COM.lines().next().unwrap();
+        for (text, is_good) in [
+            (format!("# comment\r\n\r\n{line}\r\n@cert-authority {line}"), true),
+            (line.replace("gitlab.com", "[git.example.com]:2222,|1|YQ==|YQ=="), true),
+            (line.replace("gitlab.com ", ""), false),
+            ("gitlab.example.com ssh-ed25519 AAAA...".into(), false),
+            ("# gitlab.example.com:22 SSH-2.0".into(), false),
+        ] {
+            assert_eq!(matches!(HostKeys::read(&text), HostKeys::Lines(_)), is_good, "{text}");
+        }
+    }
+}
