@@ -7,7 +7,7 @@ resources:
   - operator/user-roles.yaml
   - operator/deployment.yaml
   - operator/service.yaml
-# No image is published. Build one with `make image`, push it, and name it here.
+# This names no published image. Build one with `make image`, push it, and name it here.
 images:
   - name: gitlab-keys-operator
     newName: gitlab-keys-operator

@@ -1,4 +1,11 @@
-# No image is published. Build one with `make image`, push it, and name it here.
+# For the condition of a parent chart. With false, nothing is installed.
+enabled: true
+
+crds:
+  # Installs and upgrades the CRDs. They stay when the release is uninstalled.
+  enabled: false
+
+# In a checkout, this names no published image. Build one with `make image`, push it, and name it here.
 image:
   repository: gitlab-keys-operator
   # Empty means the chart's appVersion.
@@ -42,6 +49,20 @@ serviceMonitor:
 alerts:
   enabled: false
   labels: {}
+# A ConfigMap for Grafana's sidecar. With no labels, it gets grafana_dashboard: "1".
+dashboard:
+  enabled: false
+  labels: {}
+
+networkPolicy:
+  enabled: false
+  # Rules as in a NetworkPolicy. Null lets in anyone to the operator's own ports.
+  ingress: null
+  # Null lets out DNS, and TCP to the ports 443 and 6443. Give rules of your own for a proxy or another port.
+  egress: null
+
+serviceAccount:
+  annotations: {}
 
 resources:
   requests:
@@ -50,7 +71,20 @@ resources:
   limits:
     memory: 256Mi
 podAnnotations: {}
+podLabels: {}
+
+# Each of these, and imagePullSecrets, falls back on the global value of the same name.
 nodeSelector: {}
 tolerations: []
 affinity: {}
 priorityClassName: ""
+topologySpreadConstraints: []
+hostAliases: []
+
+# For the operator's container. An entry of extraEnv may have valueFrom.
+extraArgs: []
+extraEnv: []
+extraVolumeMounts: []
+# For the pod.
+extraVolumes: []
+extraContainers: []

@@ -2,13 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::process::Command;
 
 use crate::prelude::*;
 
-const CHART: &str = "deploy/chart";
+pub const CHART: &str = "deploy/chart";
 
-fn objects(yaml: &str) -> BTreeMap<String, Value> {
+pub fn objects(yaml: &str) -> BTreeMap<String, Value> {
     let objects: Vec<Value> = serde_saphyr::from_multiple(yaml).unwrap();
     objects
         .into_iter()
@@ -16,13 +15,14 @@ fn objects(yaml: &str) -> BTreeMap<String, Value> {
         .collect()
 }
 
-fn rendered(settings: &[&str]) -> Ran {
+pub fn rendered(settings: &[&str]) -> Ran {
     SHARED.helm(&[&["template", "gitlab-keys-operator", CHART, "--namespace", SYSTEM_NAMESPACE], settings].concat())
 }
 
 #[test]
 fn the_committed_crds_are_those_of_the_types() {
     assert!(run(program().arg("crds"), "").ok() == super::manual::read("crds/gitlabkeys.dev.yaml"), "run `make crds`");
+    assert!(super::manual::read("deploy/chart/crds.yaml") == super::manual::read("crds/gitlabkeys.dev.yaml"));
     assert_eq!(fs::read_dir(root().join("crds")).unwrap().count(), 1);
     assert_says(&SHARED.kubectl(&["explain", "usersshkey.spec.generate.overlap"], "").ok(), "previous key stays");
 }
@@ -111,50 +111,4 @@ fn installing_upgrading_and_uninstalling_leave_keys_in_place() {
     }
     assert!(has_reason(&bed.get(SSH, "key").unwrap(), "Synced") && bed.get("Secret", "bot").is_some());
     assert_eq!(bed.fingerprints().len(), 2);
-}
-
-/// As near to the image in a pod as a machine without containers gets: a root that holds only the binary, its
-/// libraries, CA roots and the service account's files, with no kubeconfig and no privileges.
-#[test]
-fn the_in_cluster_configuration_works_in_a_bare_root() {
-    let (bed, jail) = (Bed::new(), scratch());
-    let place = |path: &str, contents: &[u8]| {
-        let target = jail.path().join(path.trim_start_matches('/'));
-        fs::create_dir_all(target.parent().unwrap()).unwrap();
-        fs::write(target, contents).unwrap();
-    };
-    let libraries = run(Command::new("ldd").arg(binary()), "").ok();
-    for library in libraries.split_whitespace().filter(|word| word.starts_with('/')) {
-        place(library, &fs::read(library).unwrap());
-    }
-    let authority = Authority::new();
-    let https = bed.gitlab.also(Some(authority.server(false)));
-    bed.edit(CONNECTION, "default", json!({"url": https.url}));
-    place("/etc/ssl/certs/ca-certificates.crt", authority.pem().as_bytes());
-    place("/gitlab-keys-operator", &fs::read(binary()).unwrap());
-    let account = "/var/run/secrets/kubernetes.io/serviceaccount";
-    place(&format!("{account}/token"), bed.cluster.operator_token.as_bytes());
-    place(&format!("{account}/ca.crt"), &fs::read(bed.cluster.file("apiserver.crt")).unwrap());
-    place(&format!("{account}/namespace"), SYSTEM_NAMESPACE.as_bytes());
-    run(Command::new("chmod").args(["-R", "a+rx"]).arg(jail.path()), "").ok();
-
-    let is_root = run(Command::new("id").arg("-u"), "").ok().trim() == "0";
-    let enter: &[&str] =
-        if is_root { &["chroot", "--userspec=65532:65532"] } else { &["unshare", "--map-root-user", "chroot"] };
-    let (host, port) = bed.cluster.server.trim_start_matches("https://").split_once(':').unwrap();
-    let mut command = Command::new("/usr/bin/env");
-    command.env_clear().envs([
-        ("PATH", "/usr/sbin:/usr/bin:/sbin:/bin"),
-        ("KUBERNETES_SERVICE_HOST", host),
-        ("KUBERNETES_SERVICE_PORT", port),
-    ]);
-    command.args(enter).arg(jail.path()).args([
-        "/gitlab-keys-operator",
-        "run",
-        "--log-format=json",
-        "--namespace",
-        &bed.namespace,
-    ]);
-    let _operator = Operator::from_command(&mut command, scratch()).watching();
-    bed.place("key", &TestKey::ssh(), json!({}));
 }

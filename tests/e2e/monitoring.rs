@@ -2,6 +2,7 @@
 
 use std::process::Command;
 
+use super::manual::read;
 use crate::prelude::*;
 
 #[test]
@@ -26,14 +27,44 @@ fn metrics_follow_the_resources_and_carry_no_title_or_path() {
 
     let (_, text) = operator.fetch("/metrics");
     assert!(!text.contains("a-title") && !text.contains("/users/2") && !text.contains("127.0.0.1"));
-    let (alerts, manual) = (super::manual::read("deploy/chart/alerts.yaml"), super::manual::read("docs/monitoring.md"));
+    let (queries, manual) =
+        (read("deploy/chart/alerts.yaml") + &read("deploy/chart/dashboard.json"), read("docs/monitoring.md"));
     let names = regex_lite::Regex::new("gitlabkeys_[a-z_]+").unwrap();
-    names.find_iter(&alerts).for_each(|name| assert_says(&text, &format!("\n{}{{", name.as_str())));
+    for name in names.find_iter(&queries).map(|name| name.as_str()) {
+        assert!(text.lines().any(|line| line.split(['{', ' ']).next() == Some(name)), "{name}");
+    }
     text.lines()
         .filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next())
         .for_each(|name| assert_says(&manual, name));
     bed.remove(SSH, "dated");
     wait_until("the series to go", || !operator.fetch("/metrics").1.contains("dated"));
+}
+
+#[test]
+fn promtool_tests_every_alert_and_reads_every_panel() {
+    let promtool = |words: &[&str]| run(Command::new("promtool").current_dir(root()).args(words), "").ok();
+    promtool(&["test", "rules", "tests/alerts.yaml"]);
+    let yaml = |path: &str| serde_saphyr::from_str::<Value>(&read(path)).unwrap();
+    let tests = yaml("tests/alerts.yaml");
+    let cases =
+        || tests["tests"].as_array().unwrap().iter().flat_map(|test| test["alert_rule_test"].as_array().unwrap());
+    for rule in yaml("deploy/chart/alerts.yaml")["groups"][0]["rules"].as_array().unwrap() {
+        for fires in [true, false] {
+            assert!(
+                cases().any(|case| case["alertname"] == rule["alert"] && case["exp_alerts"].is_array() == fires),
+                "{rule}"
+            );
+        }
+        assert_says(&read("docs/monitoring.md"), rule["alert"].as_str().unwrap());
+    }
+
+    let (dashboard, folder) = (serde_json::from_str::<Value>(&read("deploy/chart/dashboard.json")).unwrap(), scratch());
+    let targets = dashboard["panels"].as_array().unwrap().iter().flat_map(|panel| panel["targets"].as_array().unwrap());
+    let rules: Vec<Value> =
+        targets.zip(0..).map(|(target, n)| json!({"record": format!("panel{n}"), "expr": target["expr"]})).collect();
+    let file = folder.path().join("panels.json");
+    std::fs::write(&file, json!({"groups": [{"name": "panels", "rules": rules}]}).to_string()).unwrap();
+    assert_says(&promtool(&["check", "rules", file.to_str().unwrap()]), &format!("{} rules found", rules.len()));
 }
 
 #[test]

@@ -1,3 +1,4 @@
+{{- if include "gitlab-keys.enabled" . }}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -10,7 +11,8 @@ spec:
   template:
     metadata:
       labels:
-        {{- include "gitlab-keys.selector" . | nindent 8 }}
+        {{- /* The selector's labels win, or the Deployment would not find its pods. */}}
+        {{- merge (include "gitlab-keys.selector" . | fromYaml) (.Values.podLabels | default dict) | toYaml | nindent 8 }}
       {{- with .Values.podAnnotations }}
       annotations:
         {{- toYaml . | nindent 8 }}
@@ -18,11 +20,7 @@ spec:
     spec:
       serviceAccountName: {{ include "gitlab-keys.name" . }}
       enableServiceLinks: false
-      {{- range $field, $value := pick .Values "imagePullSecrets" "nodeSelector" "tolerations" "affinity" "priorityClassName" }}
-      {{- if $value }}
-      {{ $field }}: {{ toJson $value }}
-      {{- end }}
-      {{- end }}
+      {{- include "gitlab-keys.podFields" . | trim | nindent 6 }}
       securityContext:
         runAsNonRoot: true
         seccompProfile:
@@ -48,8 +46,11 @@ spec:
             {{- with .Values.concurrency }}
             - --concurrency={{ . }}
             {{- end }}
+            {{- range .Values.extraArgs }}
+            - {{ quote . }}
+            {{- end }}
           {{- $proxy := .Values.proxy }}
-          {{- if or .Values.logLevel $proxy.httpsProxy $proxy.httpProxy }}
+          {{- if or .Values.logLevel $proxy.httpsProxy $proxy.httpProxy .Values.extraEnv }}
           env:
             {{- range $name, $value := dict "RUST_LOG" .Values.logLevel "HTTPS_PROXY" $proxy.httpsProxy "HTTP_PROXY" $proxy.httpProxy }}
             {{- if $value }}
@@ -57,8 +58,17 @@ spec:
               value: {{ $value | quote }}
             {{- end }}
             {{- end }}
+            {{- $isSetByHand := false }}
+            {{- range .Values.extraEnv }}
+            {{- $isSetByHand = or $isSetByHand (eq .name "NO_PROXY") }}
+            {{- end }}
+            {{- if not $isSetByHand }}
             - name: NO_PROXY
               value: {{ list "$(KUBERNETES_SERVICE_HOST)" $proxy.noProxy | compact | join "," | quote }}
+            {{- end }}
+            {{- range .Values.extraEnv }}
+            - {{ toJson . }}
+            {{- end }}
           {{- end }}
           ports:
             - name: http
@@ -80,3 +90,13 @@ spec:
               drop: [ALL]
           resources:
             {{- toYaml .Values.resources | nindent 12 }}
+          {{- with .Values.extraVolumeMounts }}
+          volumeMounts: {{ toJson . }}
+          {{- end }}
+        {{- range .Values.extraContainers }}
+        - {{ toJson . }}
+        {{- end }}
+      {{- with .Values.extraVolumes }}
+      volumes: {{ toJson . }}
+      {{- end }}
+{{- end }}

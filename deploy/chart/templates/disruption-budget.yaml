@@ -1,3 +1,4 @@
+{{- if include "gitlab-keys.enabled" . }}
 {{- if .Values.podDisruptionBudget.enabled }}
 apiVersion: policy/v1
 kind: PodDisruptionBudget
@@ -8,4 +9,5 @@ spec:
   selector:
     matchLabels:
       {{- include "gitlab-keys.selector" . | nindent 6 }}
+{{- end }}
 {{- end }}

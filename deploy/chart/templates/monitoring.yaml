@@ -1,3 +1,4 @@
+{{- if include "gitlab-keys.enabled" . }}
 {{- if .Values.serviceMonitor.enabled }}
 apiVersion: monitoring.coreos.com/v1
 kind: ServiceMonitor
@@ -22,4 +23,15 @@ metadata:
   labels: {{ toJson .Values.alerts.labels }}
 spec:
   {{- .Files.Get "alerts.yaml" | nindent 2 }}
+{{- end }}
+{{- if (.Values.dashboard).enabled }}
+---
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  {{- include "gitlab-keys.metadata" . | nindent 2 }}
+  labels: {{ .Values.dashboard.labels | default (dict "grafana_dashboard" "1") | toJson }}
+data:
+  gitlab-keys-operator.json: {{ .Files.Get "dashboard.json" | toJson }}
+{{- end }}
 {{- end }}

@@ -1,8 +1,12 @@
+{{- if include "gitlab-keys.enabled" . }}
 {{- $role := ternary "Role" "ClusterRole" .Values.singleNamespace }}
 apiVersion: v1
 kind: ServiceAccount
 metadata:
   {{- include "gitlab-keys.metadata" . | nindent 2 }}
+  {{- with (.Values.serviceAccount).annotations }}
+  annotations: {{ toJson . }}
+  {{- end }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: {{ $role }}
@@ -75,3 +79,4 @@ roleRef:
   kind: Role
   name: {{ include "gitlab-keys.name" . }}-lease
 {{ include "gitlab-keys.subjects" . }}
+{{- end }}

@@ -1,3 +1,4 @@
+{{- if include "gitlab-keys.enabled" . }}
 apiVersion: v1
 kind: Service
 metadata:
@@ -11,3 +12,4 @@ spec:
     - name: http
       port: 8080
       targetPort: http
+{{- end }}

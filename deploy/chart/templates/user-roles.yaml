@@ -1,3 +1,4 @@
+{{- if include "gitlab-keys.enabled" . }}
 {{- if and .Values.userRoles.create (not .Values.singleNamespace) }}
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -32,4 +33,5 @@ rules:
   - apiGroups: [gitlabkeys.dev]
     resources: [gitlabconnections]
     verbs: [get, list, watch, create, update, patch, delete, deletecollection]
+{{- end }}
 {{- end }}
