@@ -1,71 +1,10 @@
-//! Real `git`, `ssh`, `sshd` and `gpg`, using generated keys.
+//! Real `git`, `ssh`, `sshd` and `gpg`, and Flux's Git library, using generated keys.
 
 use std::fs;
-use std::path::Path;
-use std::process::{Child, Command};
+use std::process::Command;
 
-use crate::generated::{fingerprint, generate};
+use crate::generated::{fingerprint, generate, successor};
 use crate::prelude::*;
-
-fn git(folder: &Path, arguments: &[&str]) -> Command {
-    let mut command = Command::new("git");
-    command.current_dir(folder).env("GIT_CONFIG_GLOBAL", "/dev/null").env("GIT_CONFIG_NOSYSTEM", "1");
-    command.args(["-c", "user.name=Bot", "-c", "user.email=bot@example.com"]).args(arguments);
-    command
-}
-
-/// Accepts just the keys that the simulator holds, and runs nothing but `git-upload-pack`.
-struct Sshd {
-    process: Child,
-    port: u16,
-    folder: tempfile::TempDir,
-}
-
-impl Sshd {
-    fn serving(bed: &Bed) -> Self {
-        let folder = scratch();
-        let (path, at) = (folder.path(), folder.path().display());
-        run(&mut git(path, &["init", "--bare", "repository"]), "").ok();
-        write_private(&path.join("host"), &TestKey::ssh().private);
-        bed.gitlab.state().settings.authorized_keys = Some(path.join("authorized"));
-        // Below the range that the kernel hands out, so that no other test is given it before sshd binds it.
-        let port = (20_000..30_000).find(|port| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok()).unwrap();
-        let config = format!(
-            "ListenAddress 127.0.0.1:{port}\nHostKey {at}/host\nAuthorizedKeysFile {at}/authorized\nPidFile none\nStrictModes no\n\
-             AuthenticationMethods publickey\nDisableForwarding yes\nForceCommand git-upload-pack {at}/repository\n"
-        );
-        fs::write(path.join("config"), config).unwrap();
-        let sshd = run(Command::new("sh").args(["-c", "PATH=$PATH:/usr/sbin command -v sshd"]), "").ok();
-        let mut command = Command::new(sshd.trim());
-        let process = command
-            .env("TZ", "UTC")
-            .args(["-D", "-f", &format!("{at}/config"), "-E", &format!("{at}/log")])
-            .spawn()
-            .unwrap();
-        let log = || fs::read_to_string(path.join("log")).unwrap_or_default();
-        wait_within(
-            Duration::from_secs(60),
-            || format!("sshd: {}", log()),
-            || log().contains("Server listening").then_some(()),
-        );
-        Self { process, port, folder }
-    }
-
-    fn ls_remote(&self, private: &str) -> Ran {
-        write_private(&self.folder.path().join("client"), private);
-        let ssh = "ssh -F /dev/null -i client -o IdentitiesOnly=yes -o IdentityAgent=none -o BatchMode=yes \
-            -o StrictHostKeyChecking=no -o UserKnownHostsFile=/dev/null -o KexAlgorithms=curve25519-sha256";
-        let url = format!("ssh://127.0.0.1:{}/repository", self.port);
-        run(git(self.folder.path(), &["ls-remote", &url]).env("GIT_SSH_COMMAND", ssh), "")
-    }
-}
-
-impl Drop for Sshd {
-    fn drop(&mut self) {
-        _ = self.process.kill();
-        _ = self.process.wait();
-    }
-}
 
 #[test]
 fn git_over_ssh_never_fails_through_three_timed_rotations() {
@@ -115,4 +54,40 @@ fn commits_signed_with_generated_keys_verify_against_what_gitlab_holds() {
         assert_says(&verified.stderr, &fingerprint);
         verified.ok();
     }
+}
+
+#[test]
+fn flux_clones_before_and_after_a_rotation_in_either_encoding() {
+    let bed = Bed::new();
+    let (sshd, _operator) = (Sshd::serving(&bed), bed.start());
+    let secret = || bed.get("Secret", "bot").unwrap();
+    generate(&bed, SSH, json!({"format": "Flux"}));
+    bed.ready(SSH, "bot");
+    assert_says(&sshd.flux_clone(&secret()).stderr, "'known_hosts' is required");
+    bed.edit(CONNECTION, "default", json!({"knownHosts": sshd.known_hosts()}));
+    wait_until("the host keys", || bed.secret_entry("bot", "known_hosts").is_some());
+
+    for (algorithm, encoding) in [("ed25519", "OpenSSH"), ("ed25519", "PKCS8"), ("ecdsa", "PKCS8")] {
+        generate(&bed, SSH, json!({"format": "Flux", "algorithm": algorithm, "encoding": encoding, "overlap": "0s"}));
+        let (first, before) = (fingerprint(&bed.ready(SSH, "bot")), secret());
+        let commit = sshd.flux_clone(&before).ok();
+        bed.annotate(SSH, "bot", "rotate-requested-at", &first);
+        successor(&bed, SSH, &first);
+        assert_eq!((sshd.flux_clone(&secret()).ok(), commit.trim().len()), (commit.clone(), 40));
+        assert_says(&sshd.flux_clone(&before).stderr, "unable to authenticate");
+    }
+}
+
+#[test]
+fn flux_signs_a_commit_that_verifies_against_what_gitlab_holds() {
+    let ((bed, _operator), folder, verifier) = (Bed::running(), scratch(), Keyring::empty());
+    generate(&bed, GPG, json!({"format": "Flux", "duration": "30d", "name": null, "email": null}));
+    let fingerprint = fingerprint(&bed.ready(GPG, "bot"));
+    let mut sign = Command::new(tool("judge"));
+    sign.args(["flux-sign", "alice@example.com"]).arg(folder.path());
+    run(&mut sign, bed.get("Secret", "bot").unwrap().to_string()).ok();
+    verifier.gpg(&["--import"], &bed.gitlab.state().key(&fingerprint).unwrap().text).ok();
+    let verified = run(git(folder.path(), &["verify-commit", "HEAD"]).env("GNUPGHOME", verifier.home()), "");
+    assert_says(&verified.stderr, "Good signature from \"Test Üser alice <alice@example.com>\"");
+    verified.ok();
 }

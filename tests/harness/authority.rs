@@ -7,6 +7,9 @@ use tokio_rustls::rustls::{RootCertStore, ServerConfig, pki_types::PrivateKeyDer
 
 use super::unique;
 
+/// Beside 127.0.0.1, a name in each certificate. Only a test's own DNS server knows it.
+pub const SERVER_NAME: &str = "gitlab.test";
+
 pub struct Authority(CertifiedIssuer<'static, KeyPair>);
 
 impl Authority {
@@ -23,7 +26,10 @@ impl Authority {
 
     pub fn issue(&self) -> (rcgen::Certificate, KeyPair) {
         let key = KeyPair::generate().unwrap();
-        (CertificateParams::new(["127.0.0.1".into()]).unwrap().signed_by(&key, &self.0).unwrap(), key)
+        (
+            CertificateParams::new(["127.0.0.1".into(), SERVER_NAME.into()]).unwrap().signed_by(&key, &self.0).unwrap(),
+            key,
+        )
     }
 
     pub fn server(&self, asks_for_certificate: bool) -> ServerConfig {

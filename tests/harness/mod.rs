@@ -9,6 +9,7 @@ mod openssl;
 mod operator;
 mod proxy;
 mod socks;
+mod sshd;
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -23,6 +24,7 @@ pub use openssl::*;
 pub use operator::*;
 pub use proxy::*;
 pub use socks::*;
+pub use sshd::*;
 
 const PATIENCE: Duration = Duration::from_secs(60);
 

@@ -1,8 +1,10 @@
 // Command judge gives the verdicts of other projects' libraries on what this one ships.
 //
-//	judge kstatus < object.json        what Flux makes of a resource
-//	judge argocd SCRIPT < object.json  what Argo CD's Lua interpreter makes of it
-//	judge dockerfile < Dockerfile      BuildKit's lint findings; exits 1 if there are any
+//	judge kstatus < object.json                 what Flux makes of a resource
+//	judge argocd SCRIPT < object.json           what Argo CD's Lua interpreter makes of it
+//	judge dockerfile < Dockerfile               BuildKit's lint findings; exits 1 if there are any
+//	judge flux-clone URL FOLDER < secret.json   a clone by Flux's Git client; prints the commit
+//	judge flux-sign EMAIL FOLDER < secret.json  a commit that Flux's Git client has signed
 package main
 
 import (
@@ -29,8 +31,12 @@ func main() {
 		err = argocd(args[1])
 	case len(args) == 1 && args[0] == "dockerfile":
 		err = dockerfile()
+	case len(args) == 3 && args[0] == "flux-clone":
+		err = fluxClone(args[1], args[2])
+	case len(args) == 3 && args[0] == "flux-sign":
+		err = fluxSign(args[1], args[2])
 	default:
-		err = errors.New("usage: judge kstatus | argocd SCRIPT | dockerfile")
+		err = errors.New("usage: judge kstatus | argocd SCRIPT | dockerfile | flux-clone URL FOLDER | flux-sign EMAIL FOLDER")
 	}
 	if err != nil {
 		log.Fatal(err)
