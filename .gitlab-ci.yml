@@ -1,5 +1,11 @@
-default:
+stages: [test, image, chart]
+
+.with-toolchains:
   image: golang:1.26-bookworm
+  variables:
+    CARGO_HOME: $CI_PROJECT_DIR/.cache/cargo
+    GOCACHE: $CI_PROJECT_DIR/.cache/go-build
+    GOMODCACHE: $CI_PROJECT_DIR/.cache/go-modules
   before_script:
     - curl --proto =https --fail --silent --show-error https://sh.rustup.rs | sh -s -- -y --profile minimal --default-toolchain 1.95
     - export PATH="$CARGO_HOME/bin:$PATH"
@@ -7,12 +13,13 @@ default:
     key: $CI_JOB_NAME
     paths: [.cache, target]
 
-variables:
-  CARGO_HOME: $CI_PROJECT_DIR/.cache/cargo
-  GOCACHE: $CI_PROJECT_DIR/.cache/go-build
-  GOMODCACHE: $CI_PROJECT_DIR/.cache/go-modules
+.on-a-version-tag:
+  rules:
+    - if: $CI_COMMIT_TAG =~ /^v?[0-9]+\.[0-9]+\.[0-9]+/
 
+# It needs a privileged runner, since it runs the image.
 test:
+  extends: .with-toolchains
   timeout: 90m
   variables:
     # The upgrade test builds the released commit from history.
@@ -21,5 +28,38 @@ test:
     - .ci/run
 
 audit:
+  extends: .with-toolchains
   script:
     - make audit
+
+publish-image:
+  extends: .on-a-version-tag
+  stage: image
+  image: docker:28
+  services: ["docker:28-dind"]
+  variables:
+    DOCKER_TLS_CERTDIR: /certs
+  timeout: 90m
+  script:
+    - VERSION="${CI_COMMIT_TAG#v}"
+    - grep -qx "version = \"$VERSION\"" Cargo.toml || { echo "The tag must be the version in Cargo.toml."; exit 1; }
+    - echo "$CI_REGISTRY_PASSWORD" | docker login --username "$CI_REGISTRY_USER" --password-stdin "$CI_REGISTRY"
+    # A builder cannot take its TLS settings from the environment, but it can from a context.
+    - docker context create service
+    - docker buildx create --use service
+    - >-
+      docker buildx build --file deploy/Dockerfile --platform linux/amd64,linux/arm64 --provenance=false
+      --build-arg VERSION="$VERSION" --build-arg COMMIT="$CI_COMMIT_SHA" --build-arg SOURCE="$CI_PROJECT_URL"
+      --tag "$CI_REGISTRY_IMAGE:$VERSION" --push .
+
+publish-chart:
+  extends: .on-a-version-tag
+  stage: chart
+  image:
+    name: alpine/helm:3.19.0
+    entrypoint: [""]
+  script:
+    - VERSION="${CI_COMMIT_TAG#v}"
+    - deploy/package-chart "$CI_REGISTRY_IMAGE" "$VERSION" .
+    - echo "$CI_REGISTRY_PASSWORD" | helm registry login --username "$CI_REGISTRY_USER" --password-stdin "$CI_REGISTRY"
+    - helm push "gitlab-keys-operator-$VERSION.tgz" "oci://$CI_REGISTRY_IMAGE/charts"

@@ -1,6 +1,11 @@
 TOOLS := target/tools
-IMAGE ?= gitlab-keys-operator:0.1.0
-CONTAINER_TOOL ?= docker
+VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
+COMMIT ?= $(shell git describe --always --dirty --abbrev=12 --exclude '*' 2>/dev/null)
+IMAGE ?= gitlab-keys-operator:$(VERSION)
+ARCH ?= $(if $(filter aarch64 arm64,$(shell uname -m)),arm64,amd64)
+CONTAINER_TOOL ?= $(if $(shell docker info >/dev/null 2>&1 || ! command -v podman >/dev/null || echo podman),podman,docker)
+BUILD_IMAGE = $(CONTAINER_TOOL) build --file deploy/Dockerfile --platform linux/$(ARCH) --tag $(IMAGE) \
+	--build-arg VERSION=$(VERSION) --build-arg COMMIT=$(COMMIT) --build-arg SOURCE=$(SOURCE)
 # Most end-to-end tests wait more than they work.
 TEST_THREADS ?= 6
 GO_MODULES := tests/control-plane tests/judge
@@ -8,7 +13,7 @@ GO_MODULES := tests/control-plane tests/judge
 RELEASED_COMMIT := 6c4996309632aadfb2ec32d1e5351df749ed3afe
 export CGO_ENABLED := 0
 
-.PHONY: demo test test-upgrade lint tools packages bench bench-ansible crds image audit
+.PHONY: demo test test-upgrade test-image lint tools packages bench bench-ansible crds image image-from-host audit
 
 ## Shows the operator at work on a local control plane and a simulated GitLab.
 demo: $(TOOLS)/control-plane
@@ -16,10 +21,10 @@ demo: $(TOOLS)/control-plane
 	@cargo build --quiet --locked --bins --examples
 	@"$${CARGO_TARGET_DIR:-target}/debug/examples/demo"
 
-## Every linter, and every test that needs no git history.
+## Every linter, and every test that needs neither git history nor a container.
 test: lint tools
 	rm -rf target/tmp
-	cargo test --locked -- --test-threads $(TEST_THREADS) --skip crashes:: --skip upgrade::
+	cargo test --locked -- --test-threads $(TEST_THREADS) --skip crashes:: --skip upgrade:: --skip image::
 	@# By itself, since it keeps every core busy and other tests have deadlines.
 	cargo test --locked --test e2e crashes::
 
@@ -30,12 +35,19 @@ test-upgrade: $(TOOLS)/control-plane
 	tests/build-released $(RELEASED_COMMIT) target/released
 	cargo test --locked --test e2e upgrade::
 
+## Builds the image, and runs it as its Deployment would. Needs root or sudo.
+test-image: $(TOOLS)/control-plane
+	@tests/install-packages podman:podman runc:runc ip:iproute2
+	$(MAKE) image-from-host CONTAINER_TOOL=tests/podman IMAGE=gitlab-keys-operator:$(VERSION)
+	IMAGE_COMMIT=$(COMMIT) cargo test --locked --config "target.'cfg(unix)'.runner = 'tests/on-loopback-only'" --test e2e image::
+
 lint: packages tools
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- -D warnings
 	test -z "$$(gofmt -l $(GO_MODULES))"
 	for module in $(GO_MODULES); do go -C $$module vet -trimpath . || exit 1; done
-	shellcheck .ci/run tests/build-released tests/install-packages tests/control-plane/build
+	shellcheck .ci/run tests/build-released tests/install-packages tests/control-plane/build tests/podman \
+		tests/on-loopback-only deploy/image/* deploy/package-chart
 	luacheck --quiet deploy/argocd/health.lua
 	$(TOOLS)/helm lint --strict --quiet deploy/chart
 	$(TOOLS)/judge dockerfile < deploy/Dockerfile
@@ -64,13 +76,20 @@ bench-ansible: $(TOOLS)/control-plane
 	target/ansible/bin/pip install --quiet ansible python-gitlab
 	cargo bench --locked --bench scale -- ansible
 
-## Writes crds/ from the types in src/api.
+## Writes crds/, and the chart's copy, from the types in src/api.
 crds:
 	cargo run --quiet --locked -- crds > target/crds.yaml
+	cp target/crds.yaml deploy/chart/crds.yaml
 	mv target/crds.yaml crds/gitlabkeys.dev.yaml
 
+## Builds the image with nothing but Docker or Podman.
 image:
-	$(CONTAINER_TOOL) build --file deploy/Dockerfile --tag $(IMAGE) .
+	$(BUILD_IMAGE) .
+
+## Builds the same image with this machine's Rust, and pulls no other image. Needs Debian 12 or later.
+image-from-host:
+	GITLAB_KEYS_COMMIT=$(COMMIT) deploy/image/make-root $(ARCH) target/image/out/root
+	$(BUILD_IMAGE) --build-context build=target/image target/image
 
 ## Checks the licences and sources of all dependencies.
 audit:
