@@ -137,6 +137,65 @@ fn lists_are_paged_in_order_of_id() {
     });
 }
 
+/// Only an administrator can make a token to spend on this.
+#[test]
+fn a_rotation_ends_the_old_token_and_its_reuse_ends_the_new_one() {
+    on_every_target(|api, base| {
+        let Some(id) = base.strip_prefix("/users/") else { return };
+        let order = json!({"name": "contract", "scopes": ["api"], "expires_at": in_days(2)[..10]});
+        let holder = |(status, made): (u16, Value), expected| {
+            assert_eq!((status, &made["expires_at"]), (expected, &order["expires_at"]));
+            Api { url: api.url.clone(), token: made["token"].as_str().unwrap().into() }
+        };
+        let make = || holder(api.post(&format!("/users/{id}/personal_access_tokens"), order.clone()), 201);
+        let rotate = |api: &Api, days| {
+            api.post("/personal_access_tokens/self/rotate", json!({"expires_at": in_days(days)[..10]}))
+        };
+        let status = |api: &Api| api.get("/personal_access_tokens/self").0;
+
+        let old = make();
+        assert_eq!((rotate(&old, 5000).0, status(&old)), (400, 200));
+        let new = holder(rotate(&old, 2), 200);
+        assert_eq!((status(&old), status(&new)), (401, 200));
+        assert_eq!((rotate(&old, 2).0, status(&new)), (401, 401));
+
+        let (first, second) = (make(), make());
+        assert_eq!((first.delete("/personal_access_tokens/self"), status(&first)), (204, 401));
+        let (_, live) = api.get(&format!("/personal_access_tokens?user_id={id}&state=active&per_page=100"));
+        let listed = live.as_array().unwrap().iter().find(|token| token["name"] == "contract").unwrap();
+        assert_eq!((api.delete(&format!("/personal_access_tokens/{}", listed["id"])), status(&second)), (204, 401));
+    });
+}
+
+/// On a real instance this needs `GITLAB_TEST_GROUP`: a group with a service account, of which the token is an Owner's.
+#[test]
+fn a_service_accounts_keys_are_written_only_with_its_own_token() {
+    let simulator = Simulator::start();
+    simulator.state().add_service_account("groups", "platform/bots", "bot");
+    let variables = ["URL", "TOKEN", "GROUP"].map(|name| std::env::var(format!("GITLAB_TEST_{name}")).ok());
+    let real = variables.iter().all(Option::is_some).then(|| variables.map(Option::unwrap));
+    for [url, token, group] in
+        [[simulator.url.clone(), ALICE_TOKEN.into(), "platform/bots".into()]].into_iter().chain(real)
+    {
+        let (owner, accounts) = (Api { url, token }, format!("/groups/{}/service_accounts", group.replace('/', "%2F")));
+        let (id, me) = (owner.get(&accounts).1[0]["id"].clone(), owner.get("/user").1);
+        let order = json!({"name": "contract", "scopes": ["api"], "expires_at": in_days(2)[..10]});
+        let tokens = |user: &Value| format!("{accounts}/{user}/personal_access_tokens");
+        assert_eq!(owner.post(&tokens(&me["id"]), order.clone()), (404, json!({"message": "404 User Not Found"})));
+        let key = json!({"key": TestKey::ssh().public, "title": "contract", "expires_at": in_days(2)});
+        assert!(me["is_admin"] == true || owner.post(&format!("/users/{id}/keys"), key.clone()).0 == 403);
+
+        let (status, made) = owner.post(&tokens(&id), order);
+        let account = Api { url: owner.url.clone(), token: made["token"].as_str().unwrap().into() };
+        let (_, added) = account.post("/user/keys", key);
+        assert_eq!((status, owner.get(&format!("/users/{id}/keys/{}", added["id"])).0), (201, 200));
+        assert_eq!(account.delete(&format!("/user/keys/{}", added["id"])), 204);
+        let (_, live) = owner.get(&format!("{}?state=active&per_page=100", tokens(&id)));
+        assert!(live.as_array().unwrap().iter().any(|token| token["id"] == made["id"] && token["token"].is_null()));
+        assert_eq!((owner.delete(&format!("{}/{}", tokens(&id), made["id"])), account.get("/user").0), (204, 401));
+    }
+}
+
 #[test]
 fn users_routes_and_tokens_that_do_not_exist_are_told_apart() {
     on_every_target(|api, _| {

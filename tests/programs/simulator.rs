@@ -12,6 +12,8 @@ fn main() -> Result<(), &'static str> {
     let gitlab = Simulator::on_port(port);
     gitlab.state().settings.user_reads_per_minute = 120;
     println!("Serving at {}\nTokens: {ROOT_TOKEN} (an administrator), {ALICE_TOKEN}, {BOB_TOKEN}", gitlab.url);
+    gitlab.state().add_service_account("groups", "platform", "bot");
+    println!("alice owns the group platform, which has the service account bot.");
     loop {
         std::thread::park();
     }

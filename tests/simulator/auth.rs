@@ -30,14 +30,17 @@ pub fn authenticate(gitlab: &GitLab, request: &Request, route: &[&str]) -> Resul
         return Err(Reply::message(403, "403 Forbidden - Your account has been blocked."));
     }
     let accepted: &[&str] = match (request.is_write(), route) {
+        (_, ["personal_access_tokens", "self"]) => &token.scopes,
+        (true, ["personal_access_tokens", "self", "rotate"]) => &["api", "self_rotate"],
         (true, _) => &["api"],
         (_, ["keys", ..]) => &["api", "read_api"],
-        (_, ["personal_access_tokens", "self"]) => &token.scopes,
         _ => &["api", "read_api", "read_user"],
     };
     if token.is_fine_grained {
-        // Revoking takes a permission of its own.
-        if !matches!(route, ["user", "keys" | "gpg_keys", ..]) || route.last() == Some(&"revoke") {
+        // Revoking a key takes a permission of its own.
+        if !matches!(route, ["user", "keys" | "gpg_keys", ..] | [_, "self", "rotate"])
+            || route.last() == Some(&"revoke")
+        {
             let why =
                 "Access denied: This operation requires a fine-grained personal access token with further permissions.";
             return Err(Reply::json(403, json!({"error": "insufficient_granular_scope", "error_description": why})));

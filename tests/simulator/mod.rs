@@ -1,12 +1,14 @@
-//! A stateful stand-in for GitLab's key API, with GitLab's own quirks. It shares no code with the client.
+//! A stateful stand-in for GitLab's API for keys and tokens, with GitLab's own quirks. It shares no code with the client.
 
 mod auth;
 mod commits;
 mod faults;
 pub mod http;
+mod paging;
 mod reply;
 mod routes;
 mod state;
+mod tokens;
 mod validation;
 
 use std::sync::Arc;

@@ -7,7 +7,8 @@ use hyper::body::Bytes;
 use serde_json::{Value, json};
 
 use super::auth::{Caller, authenticate, require_admin, unauthorized};
-use super::{GitLab, KeyType, Reply, Subkey, User, commits, validation};
+use super::paging::page;
+use super::{GitLab, Key, KeyType, Reply, Subkey, User, commits, tokens, validation};
 
 #[derive(Clone, Debug)]
 pub struct Request {
@@ -58,11 +59,11 @@ pub fn handle(gitlab: &mut GitLab, request: &Request) -> Reply {
     route(gitlab, request).unwrap_or_else(|refusal| refusal)
 }
 
-fn no_route() -> Reply {
+pub(super) fn no_route() -> Reply {
     Reply::error(404, "404 Not Found")
 }
 
-fn no_user() -> Reply {
+pub(super) fn no_user() -> Reply {
     Reply::message(404, "404 User Not Found")
 }
 
@@ -82,6 +83,7 @@ fn route(gitlab: &mut GitLab, request: &Request) -> Result<Reply, Reply> {
         let refusal = Reply::message(403, "You cannot perform write operations on a read-only instance");
         return Err(if request.is_json { refusal } else { Reply::text(301, "").with("location", "/") });
     }
+    tokens::detect_reuse(gitlab, request);
     let caller = authenticate(gitlab, request, &route)?;
     let caller = caller.as_ref();
     let signed_in = || caller.ok_or_else(unauthorized);
@@ -144,13 +146,12 @@ fn route(gitlab: &mut GitLab, request: &Request) -> Result<Reply, Reply> {
             body["user"] = user(gitlab, key.owner, true).unwrap_or_default();
             ok(body)
         }
-        ("GET", ["personal_access_tokens", "self"]) => {
-            let token = &signed_in()?.token;
-            ok(
-                json!({"id": 1, "name": "token", "revoked": false, "active": true, "created_at": "2026-01-01T00:00:00.000Z",
-                "scopes": token.scopes, "user_id": token.user, "expires_at": token.expires_on}),
-            )
-        }
+        (
+            _,
+            ["personal_access_tokens", ..]
+            | ["users", _, "personal_access_tokens"]
+            | ["groups" | "projects", _, "service_accounts", ..],
+        ) => tokens::route(gitlab, request, signed_in()?, &route),
         ("GET", ["version" | "metadata"]) => {
             signed_in()?;
             ok(json!({"version": "19.2.0", "revision": "simulated", "kas": {"enabled": false}, "enterprise": false}))
@@ -232,7 +233,10 @@ fn keys(gitlab: &mut GitLab, request: &Request, owner: i64, key_type: KeyType, r
         gitlab.keys.get(&(owner, key_type, id)).cloned().ok_or_else(|| Reply::message(404, missing))
     };
     match (request.method.as_str(), rest) {
-        ("GET", []) => page(gitlab, request, owner, key_type),
+        ("GET", []) => {
+            let keys: Vec<&Key> = gitlab.keys_of(owner, key_type).collect();
+            page(request, &keys, |key| gitlab.render(key))
+        }
         ("GET", [id]) => Ok(Reply::json(200, gitlab.render(&find(id)?))),
         ("POST", []) => {
             let key = validation::new_key(gitlab, key_type, owner, &request.body)
@@ -275,32 +279,4 @@ fn translate(gitlab: &GitLab, request: &Request, mut reply: Reply) -> Reply {
             .replace("can't be blank", "muss ausgefüllt werden");
     }
     reply
-}
-
-fn page(gitlab: &GitLab, request: &Request, owner: i64, key_type: KeyType) -> Result<Reply, Reply> {
-    let number = |name: &str, default: usize| match request.query.get(name).map(|text| text.parse()) {
-        None => Ok(default),
-        Some(Ok(number @ 1..)) => Ok(number),
-        Some(_) => Err(Reply::error(400, &format!("{name} is invalid"))),
-    };
-    let (page, size) = (number("page", 1)?, number("per_page", 20)?.min(100));
-    let total = gitlab.keys_of(owner, key_type).count();
-    let pages = total.div_ceil(size).max(1);
-    let items =
-        gitlab.keys_of(owner, key_type).skip((page - 1).saturating_mul(size)).take(size).map(|key| gitlab.render(key));
-    let (next, previous) = ((page < pages).then_some(page + 1), (page > 1).then_some(page - 1));
-    let text = |page: Option<usize>| page.map(|page| page.to_string()).unwrap_or_default();
-    // GitLab names the host that it is configured with, not the one that the client used.
-    let link = |(rel, page): (&str, Option<usize>)| {
-        Some(format!("<https://gitlab.invalid{}?page={}&per_page={size}>; rel=\"{rel}\"", request.path, page?))
-    };
-    let is_counted = total <= 10_000;
-    let links = [("prev", previous), ("next", next), ("first", Some(1)), ("last", is_counted.then_some(pages))];
-    let reply = Reply::json(200, items.collect())
-        .with("x-page", page)
-        .with("x-per-page", size)
-        .with("x-next-page", text(next))
-        .with("x-prev-page", text(previous))
-        .with("link", links.into_iter().filter_map(link).collect::<Vec<_>>().join(", "));
-    Ok(if is_counted { reply.with("x-total", total).with("x-total-pages", pages) } else { reply })
 }

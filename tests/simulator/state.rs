@@ -37,20 +37,37 @@ pub struct User {
     pub is_admin: bool,
     pub is_auditor: bool,
     pub is_blocked: bool,
+    /// For a service account, the id of the group or project that made it.
+    pub made_by: Option<i64>,
     /// Validation messages are in the language of the token's owner.
     pub speaks_german: bool,
 }
 
 #[derive(Clone, Debug, Default)]
 pub struct Token {
+    pub id: i64,
+    pub name: String,
+    /// The id of the token that it was rotated from.
+    pub previous: Option<i64>,
     pub user: i64,
     pub scopes: Vec<&'static str>,
     pub expires_on: Option<String>,
     pub is_revoked: bool,
-    /// With permission for its owner's keys and nothing else.
+    /// With permission for its owner's keys and its own rotation, and nothing else.
     pub is_fine_grained: bool,
     /// Accepted in `Authorization`, but not in `PRIVATE-TOKEN`.
     pub is_oauth: bool,
+}
+
+/// A group or a project.
+#[derive(Clone, Debug)]
+pub struct Namespace {
+    /// `groups` or `projects`.
+    pub kind: &'static str,
+    pub id: i64,
+    pub path: String,
+    /// An Owner of the group, or a Maintainer of the project.
+    pub manager: i64,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -85,6 +102,7 @@ pub struct Settings {
     /// For each `/users/:id/...` read route; 0 is off.
     pub user_reads_per_minute: usize,
     pub admin_mode: bool,
+    pub max_token_lifetime_days: Option<i64>,
     pub max_ssh_lifetime_days: Option<i64>,
     pub forbidden_algorithms: Vec<&'static str>,
     pub public_is_restricted: bool,
@@ -111,6 +129,9 @@ pub struct Logged {
 pub struct GitLab {
     pub users: BTreeMap<i64, User>,
     pub tokens: HashMap<String, Token>,
+    pub namespaces: Vec<Namespace>,
+    /// How often a revoked token was sent to a route that rotates.
+    pub reuses: usize,
     pub settings: Settings,
     pub log: Vec<Logged>,
     /// One for each successful add through the API.
@@ -130,6 +151,8 @@ impl Default for GitLab {
         let mut gitlab = Self {
             users: BTreeMap::new(),
             tokens: HashMap::new(),
+            namespaces: Vec::new(),
+            reuses: 0,
             settings: Settings { forbidden_algorithms: vec!["ssh-dss"], ..Settings::default() },
             log: Vec::new(),
             mails: 0,
@@ -144,7 +167,10 @@ impl Default for GitLab {
         };
         for (name, token) in [("root", ROOT_TOKEN), ("alice", ALICE_TOKEN), ("bob", BOB_TOKEN)] {
             let user = gitlab.add_user(name);
-            gitlab.tokens.insert(token.into(), Token { user, scopes: vec!["api"], ..Token::default() });
+            gitlab.tokens.insert(
+                token.into(),
+                Token { id: user, name: "first".into(), user, scopes: vec!["api"], ..Token::default() },
+            );
         }
         gitlab.user(ROOT).is_admin = true;
         gitlab
@@ -160,6 +186,32 @@ impl GitLab {
             User { username: username.into(), name, email: format!("{username}@example.com"), ..User::default() },
         );
         id
+    }
+
+    /// Also makes the group or project, such as `groups` and `platform/bots`, with alice to manage it.
+    pub fn add_service_account(&mut self, kind: &'static str, path: &str, username: &str) -> i64 {
+        if !self.namespaces.iter().any(|namespace| namespace.path == path) {
+            let id = 100 + self.namespaces.len() as i64;
+            self.namespaces.push(Namespace { kind, id, path: path.into(), manager: ALICE });
+        }
+        let id = self.add_user(username);
+        self.user(id).made_by = self.namespaces.iter().find(|namespace| namespace.path == path).map(|found| found.id);
+        self.user(id).email = format!("service_account_{:08x}@noreply.gitlab.example.com", fastrand::u32(..));
+        id
+    }
+
+    /// Gives the token an id, and returns its value.
+    pub fn issue(&mut self, token: Token) -> String {
+        let id = self.tokens.values().map(|token| token.id).max().unwrap_or_default() + 1;
+        let value = format!("simulated-token-{id}-{:08x}", fastrand::u32(..));
+        self.tokens.insert(value.clone(), Token { id, ..token });
+        value
+    }
+
+    /// The values of the user's tokens that are not revoked.
+    pub fn live_tokens(&self, user: i64) -> Vec<String> {
+        let live = self.tokens.iter().filter(|(_, token)| token.user == user && !token.is_revoked);
+        live.map(|(value, _)| value.clone()).collect()
     }
 
     pub fn user(&mut self, id: i64) -> &mut User {

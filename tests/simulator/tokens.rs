@@ -1,0 +1,138 @@
+//! The routes for access tokens and service accounts.
+
+use jiff::{Timestamp, ToSpan, civil::Date, tz::TimeZone};
+use serde_json::{Value, json};
+
+use super::auth::{Caller, require_admin};
+use super::paging::page;
+use super::routes::{no_route, no_user};
+use super::{GitLab, Reply, Request, Token};
+
+const SCOPES: [&str; 5] = ["api", "read_api", "read_user", "admin_mode", "self_rotate"];
+
+/// A revoked token on a route that rotates is taken for stolen, and the live tokens that descend from it are revoked.
+pub fn detect_reuse(gitlab: &mut GitLab, request: &Request) {
+    let token = request.token.as_ref().and_then(|value| gitlab.tokens.get(value));
+    let Some(mut id) =
+        token.filter(|token| token.is_revoked && request.path.ends_with("/rotate")).map(|token| token.id)
+    else {
+        return;
+    };
+    gitlab.reuses += 1;
+    while let Some(successor) = gitlab.tokens.values_mut().find(|token| token.previous == Some(id)) {
+        (successor.is_revoked, id) = (true, successor.id);
+    }
+}
+
+pub fn route(gitlab: &mut GitLab, request: &Request, caller: &Caller, route: &[&str]) -> Result<Reply, Reply> {
+    match (request.method.as_str(), route) {
+        (_, ["personal_access_tokens", "self", "rotate"]) if caller.token.is_oauth => {
+            Err(Reply::message(405, "405 Method Not Allowed"))
+        }
+        ("GET", ["personal_access_tokens", "self"]) => Ok(Reply::json(200, render(&caller.token))),
+        ("DELETE", ["personal_access_tokens", "self"]) => revoke(gitlab, |token| token.id == caller.token.id),
+        ("POST", ["personal_access_tokens", "self", "rotate"]) => {
+            let expires_on = expiry(gitlab, request, 7)
+                .map_err(|cause| Reply::message(400, format!("400 Bad request - {cause}")))?;
+            revoke(gitlab, |token| token.id == caller.token.id)?;
+            Ok(issue(gitlab, 200, Token { previous: Some(caller.token.id), expires_on, ..caller.token.clone() }))
+        }
+        ("GET", ["personal_access_tokens"]) => {
+            let asked = request.query.get("user_id").and_then(|id| id.parse().ok());
+            list(gitlab, request, asked.filter(|_| caller.has_admin_power).unwrap_or(caller.id))
+        }
+        ("DELETE", ["personal_access_tokens", id]) => {
+            revoke(gitlab, |token| token.id.to_string() == *id && (caller.has_admin_power || token.user == caller.id))
+        }
+        ("POST", ["users", id, _]) => {
+            require_admin(Some(caller))?;
+            create(gitlab, request, id.parse().ok().filter(|id| gitlab.users.contains_key(id)).ok_or_else(no_user)?)
+        }
+        (_, [kind, name, "service_accounts", rest @ ..]) => {
+            let name = name.replace("%2F", "/").replace("%2E", ".");
+            let mut of_kind = gitlab.namespaces.iter().filter(|namespace| namespace.kind == *kind);
+            let found = of_kind
+                .find(|namespace| namespace.path.eq_ignore_ascii_case(&name) || namespace.id.to_string() == name);
+            let missing = if *kind == "groups" { "404 Group Not Found" } else { "404 Project Not Found" };
+            let namespace = found.ok_or_else(|| Reply::message(404, missing))?;
+            if namespace.manager != caller.id && !caller.has_admin_power {
+                return Err(Reply::message(403, "403 Forbidden"));
+            }
+            service_accounts(gitlab, request, namespace.id, rest)
+        }
+        _ => Err(no_route()),
+    }
+}
+
+fn service_accounts(gitlab: &mut GitLab, request: &Request, maker: i64, rest: &[&str]) -> Result<Reply, Reply> {
+    let accounts: Vec<_> = gitlab.users.iter().filter(|(_, user)| user.made_by == Some(maker)).collect();
+    let account = |id: &str| accounts.iter().map(|(id, _)| **id).find(|own| own.to_string() == id).ok_or_else(no_user);
+    match (request.method.as_str(), rest) {
+        ("GET", []) => page(
+            request,
+            &accounts,
+            |(id, user)| json!({"id": id, "username": user.username, "name": user.name, "email": user.email}),
+        ),
+        ("GET", [user, "personal_access_tokens"]) => list(gitlab, request, account(user)?),
+        ("POST", [user, "personal_access_tokens"]) => create(gitlab, request, account(user)?),
+        ("DELETE", [user, "personal_access_tokens", id]) => {
+            let user = account(user)?;
+            revoke(gitlab, |token| token.user == user && token.id.to_string() == *id)
+        }
+        _ => Err(no_route()),
+    }
+}
+
+fn render(token: &Token) -> Value {
+    json!({
+        "id": token.id, "name": token.name, "revoked": token.is_revoked, "active": !token.is_revoked,
+        "created_at": "2026-01-01T00:00:00.000Z", "scopes": token.scopes, "user_id": token.user, "expires_at": token.expires_on,
+    })
+}
+
+/// Dead tokens stay in the list.
+fn list(gitlab: &GitLab, request: &Request, user: i64) -> Result<Reply, Reply> {
+    let only_live = request.query.get("state").is_some_and(|state| state == "active");
+    let mut tokens: Vec<&Token> =
+        gitlab.tokens.values().filter(|token| token.user == user && !(only_live && token.is_revoked)).collect();
+    tokens.sort_by_key(|token| token.id);
+    page(request, &tokens, |token| render(token))
+}
+
+/// There is no lower bound, so a date of today gives a dead token.
+fn expiry(gitlab: &GitLab, request: &Request, default_days: i64) -> Result<Option<String>, String> {
+    let in_days = |days: i64| Timestamp::now().to_zoned(TimeZone::UTC).date() + days.days();
+    let latest = in_days(gitlab.settings.max_token_lifetime_days.unwrap_or(365));
+    match request.body["expires_at"].as_str().map_or(Ok(in_days(default_days)), str::parse::<Date>) {
+        Ok(date) if date <= latest => Ok(Some(date.to_string())),
+        _ => Err(format!("Expiration date must be before {latest}")),
+    }
+}
+
+fn create(gitlab: &mut GitLab, request: &Request, user: i64) -> Result<Reply, Reply> {
+    let name = request.body["name"].as_str().ok_or_else(|| Reply::error(400, "name is missing"))?.into();
+    let asked = request.body["scopes"].as_array().filter(|scopes| !scopes.is_empty());
+    let scopes =
+        asked.and_then(|asked| asked.iter().map(|scope| SCOPES.into_iter().find(|known| scope == known)).collect());
+    let scopes = scopes.ok_or_else(|| Reply::error(400, "scopes does not have a valid value"))?;
+    let expires_on = expiry(gitlab, request, 365).map_err(|cause| Reply::message(422, cause))?;
+    Ok(issue(gitlab, 201, Token { name, user, scopes, expires_on, ..Token::default() }))
+}
+
+/// The value is shown this once.
+fn issue(gitlab: &mut GitLab, status: u16, token: Token) -> Reply {
+    let value = gitlab.issue(token);
+    let mut body = render(&gitlab.tokens[&value]);
+    body["token"] = json!(value);
+    Reply::json(status, body)
+}
+
+fn revoke(gitlab: &mut GitLab, is_it: impl Fn(&Token) -> bool) -> Result<Reply, Reply> {
+    gitlab
+        .tokens
+        .values_mut()
+        .find(|token| is_it(token))
+        .ok_or_else(|| Reply::message(404, "404 Not Found"))?
+        .is_revoked = true;
+    Ok(Reply::text(204, ""))
+}
