@@ -26,7 +26,7 @@ test: lint tools
 	rm -rf target/tmp
 	cargo test --locked -- --test-threads $(TEST_THREADS) --skip crashes:: --skip upgrade:: --skip image::
 	@# By itself, since it keeps every core busy and other tests have deadlines.
-	cargo test --locked --test e2e crashes::
+	cargo test --locked --test e2e crashes:: -- --test-threads 1
 
 ## Lets today's binary take over from the released one, which it builds from git history.
 test-upgrade: $(TOOLS)/control-plane

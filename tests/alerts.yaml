@@ -42,6 +42,23 @@ tests:
           - exp_labels: {severity: warning, kind: GitLabConnection, namespace: a, name: near}
             exp_annotations: {summary: "The token of GitLabConnection a/near expires within 14 days, or has expired."}
 
+  - name: a token that is rotated alerts only once its rotation is overdue
+    interval: 1m
+    input_series:
+      - series: gitlabkeys_token_expiry_timestamp_seconds{kind="GitLabConnection",namespace="a",name="rotating"}
+        values: 864000x60
+      - series: gitlabkeys_token_renewal_timestamp_seconds{kind="GitLabConnection",namespace="a",name="rotating"}
+        values: 1800x60
+    alert_rule_test:
+      - {eval_time: 25m, alertname: GitLabTokenExpiresSoon}
+      - {eval_time: 40m, alertname: GitLabTokenRenewalOverdue}
+      - eval_time: 50m
+        alertname: GitLabTokenRenewalOverdue
+        exp_alerts:
+          - exp_labels: {severity: warning, kind: GitLabConnection, namespace: a, name: rotating}
+            exp_annotations:
+              summary: The token of GitLabConnection a/rotating should have been rotated by now. Its Ready condition says why.
+
   - name: keys that stay unready alert, and those that recover or are suspended do not
     interval: 1m
     input_series:

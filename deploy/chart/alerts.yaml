@@ -14,12 +14,23 @@ groups:
         annotations:
           summary: "{{ $labels.kind }} {{ $labels.namespace }}/{{ $labels.name }} expires within 14 days, or has expired."
       - alert: GitLabTokenExpiresSoon
-        expr: max by (kind, namespace, name) (gitlabkeys_token_expiry_timestamp_seconds - time() < 14 * 86400)
+        expr: |
+          max by (kind, namespace, name) (
+            gitlabkeys_token_expiry_timestamp_seconds - time() < 14 * 86400
+            unless gitlabkeys_token_renewal_timestamp_seconds > time()
+          )
         for: 15m
         labels:
           severity: warning
         annotations:
           summary: "The token of {{ $labels.kind }} {{ $labels.namespace }}/{{ $labels.name }} expires within 14 days, or has expired."
+      - alert: GitLabTokenRenewalOverdue
+        expr: max by (kind, namespace, name) (gitlabkeys_token_renewal_timestamp_seconds < time())
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The token of {{ $labels.kind }} {{ $labels.namespace }}/{{ $labels.name }} should have been rotated by now. Its Ready condition says why."
       - alert: GitLabKeyNotReady
         expr: sum by (kind, reason) (gitlabkeys_keys{reason!~"Synced|Suspended"}) > 0
         for: 15m

@@ -125,6 +125,31 @@ spec:
                 maximum: 1000000.0
                 minimum: 2.0
                 type: integer
+              serviceAccounts:
+                description: >-
+                  Manages the keys of one group's or project's service accounts, and of no other
+                  user.
+                properties:
+                  group:
+                    description: >-
+                      The group that made them, by path or id. The token must be that of one of its
+                      Owners.
+                    maxLength: 1024
+                    minimum: 1.0
+                    pattern: ^[a-zA-Z0-9_][a-zA-Z0-9_.-]*(/[a-zA-Z0-9_.][a-zA-Z0-9_.-]*)*$
+                    x-kubernetes-int-or-string: true
+                  project:
+                    description: >-
+                      The project that made them, by path or id. The token must be that of one of its
+                      Maintainers.
+                    maxLength: 1024
+                    minimum: 1.0
+                    pattern: ^[a-zA-Z0-9_][a-zA-Z0-9_.-]*(/[a-zA-Z0-9_.][a-zA-Z0-9_.-]*)*$
+                    x-kubernetes-int-or-string: true
+                type: object
+                x-kubernetes-validations:
+                - message: set exactly one of group and project
+                  rule: has(self.group) != has(self.project)
               timeout:
                 description: How long one request to GitLab may take, from 1s to 2m. 10s if absent.
                 maxLength: 40
@@ -132,6 +157,50 @@ spec:
                 x-kubernetes-validations:
                 - message: must be a duration from 1s to 2m, such as 30s or 1m30s
                   rule: "self.matches('^([0-9]{1,9}d)?([0-9]{1,9}h)?([0-9]{1,9}m)?([0-9]{1,9}s)?$') && self.matches('[1-9]') && ((self.contains('d') ? int(self.substring(0, self.indexOf('d'))) * 86400 : 0) + duration('0s' + self.substring(self.indexOf('d') + 1)).getSeconds()) <= 120"
+              tokenRotation:
+                description: >-
+                  Rotates the token before it expires. The token in tokenSecretRef is then only
+                  the first, and stops working.
+                properties:
+                  duration:
+                    description: >-
+                      How long each token is valid. At least 3d; 30d if absent. GitLab rounds the
+                      expiry down to a whole day.
+                    maxLength: 40
+                    type: string
+                    x-kubernetes-validations:
+                    - message: >-
+                        must be a duration of at most 3650d in d, h, m and s, largest unit first, such
+                        as 90d or 1h30m
+                      rule: "self != '' && self.matches('^([0-9]{1,9}d)?([0-9]{1,9}h)?([0-9]{1,9}m)?([0-9]{1,9}s)?$') && ((self.contains('d') ? int(self.substring(0, self.indexOf('d'))) * 86400 : 0) + duration('0s' + self.substring(self.indexOf('d') + 1)).getSeconds()) <= 315360000"
+                  renewBefore:
+                    description: How long before its expiry a token is rotated. A third of duration if absent.
+                    maxLength: 40
+                    type: string
+                    x-kubernetes-validations:
+                    - message: >-
+                        must be a duration of at most 3650d in d, h, m and s, largest unit first, such
+                        as 90d or 1h30m
+                      rule: "self != '' && self.matches('^([0-9]{1,9}d)?([0-9]{1,9}h)?([0-9]{1,9}m)?([0-9]{1,9}s)?$') && ((self.contains('d') ? int(self.substring(0, self.indexOf('d'))) * 86400 : 0) + duration('0s' + self.substring(self.indexOf('d') + 1)).getSeconds()) <= 315360000"
+                    - message: must be 1s or more
+                      rule: self.matches('[1-9]')
+                  secretName:
+                    description: >-
+                      The Secret that the operator makes to keep the live token in, in the namespace
+                      of tokenSecretRef. The operator never deletes it.
+                    maxLength: 253
+                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                    type: string
+                required:
+                - secretName
+                type: object
+                x-kubernetes-validations:
+                - fieldPath: .duration
+                  message: must be 3d or more, since GitLab counts a token's life in whole days
+                  rule: "(has(self.duration) ? ((self.duration.contains('d') ? int(self.duration.substring(0, self.duration.indexOf('d'))) * 86400 : 0) + duration('0s' + self.duration.substring(self.duration.indexOf('d') + 1)).getSeconds()) : 2592000) >= 259200"
+                - fieldPath: .renewBefore
+                  message: must be shorter than duration, which is 30d unless it is set
+                  rule: "!has(self.renewBefore) || ((self.renewBefore.contains('d') ? int(self.renewBefore.substring(0, self.renewBefore.indexOf('d'))) * 86400 : 0) + duration('0s' + self.renewBefore.substring(self.renewBefore.indexOf('d') + 1)).getSeconds()) < (has(self.duration) ? ((self.duration.contains('d') ? int(self.duration.substring(0, self.duration.indexOf('d'))) * 86400 : 0) + duration('0s' + self.duration.substring(self.duration.indexOf('d') + 1)).getSeconds()) : 2592000)"
               tokenSecretRef:
                 description: >-
                   The access token, in the entry `token` unless key says otherwise. Surrounding
@@ -179,6 +248,9 @@ spec:
                 must begin with https:// and have no user, query or space, as in
                 https://gitlab.example.com
               rule: self.url.matches('(?i)^https?://')
+            - fieldPath: .tokenRotation.secretName
+              message: must differ from the name in tokenSecretRef, which the operator never writes
+              rule: "!has(self.tokenRotation) || self.tokenRotation.secretName != self.tokenSecretRef.name"
           status:
             default:
               observedGeneration: -1
@@ -242,6 +314,17 @@ spec:
                 format: date-time
                 maxLength: 40
                 type: string
+              tokenRenewalTime:
+                description: >-
+                  When the token will be rotated. A time that has passed means that the rotation
+                  is overdue.
+                format: date-time
+                maxLength: 40
+                type: string
+              tokenSecretName:
+                description: The Secret in which the operator last kept a rotated token.
+                maxLength: 253
+                type: string
               userID:
                 description: The id of the token's owner.
                 format: int64
@@ -253,6 +336,11 @@ spec:
               version:
                 description: The version of GitLab.
                 maxLength: 255
+                type: string
+              warnedOfExpiry:
+                description: The expiry that a warning event has been sent for.
+                format: date-time
+                maxLength: 40
                 type: string
             type: object
         required:
@@ -494,6 +582,31 @@ spec:
                 maximum: 1000000.0
                 minimum: 2.0
                 type: integer
+              serviceAccounts:
+                description: >-
+                  Manages the keys of one group's or project's service accounts, and of no other
+                  user.
+                properties:
+                  group:
+                    description: >-
+                      The group that made them, by path or id. The token must be that of one of its
+                      Owners.
+                    maxLength: 1024
+                    minimum: 1.0
+                    pattern: ^[a-zA-Z0-9_][a-zA-Z0-9_.-]*(/[a-zA-Z0-9_.][a-zA-Z0-9_.-]*)*$
+                    x-kubernetes-int-or-string: true
+                  project:
+                    description: >-
+                      The project that made them, by path or id. The token must be that of one of its
+                      Maintainers.
+                    maxLength: 1024
+                    minimum: 1.0
+                    pattern: ^[a-zA-Z0-9_][a-zA-Z0-9_.-]*(/[a-zA-Z0-9_.][a-zA-Z0-9_.-]*)*$
+                    x-kubernetes-int-or-string: true
+                type: object
+                x-kubernetes-validations:
+                - message: set exactly one of group and project
+                  rule: has(self.group) != has(self.project)
               timeout:
                 description: How long one request to GitLab may take, from 1s to 2m. 10s if absent.
                 maxLength: 40
@@ -501,6 +614,50 @@ spec:
                 x-kubernetes-validations:
                 - message: must be a duration from 1s to 2m, such as 30s or 1m30s
                   rule: "self.matches('^([0-9]{1,9}d)?([0-9]{1,9}h)?([0-9]{1,9}m)?([0-9]{1,9}s)?$') && self.matches('[1-9]') && ((self.contains('d') ? int(self.substring(0, self.indexOf('d'))) * 86400 : 0) + duration('0s' + self.substring(self.indexOf('d') + 1)).getSeconds()) <= 120"
+              tokenRotation:
+                description: >-
+                  Rotates the token before it expires. The token in tokenSecretRef is then only
+                  the first, and stops working.
+                properties:
+                  duration:
+                    description: >-
+                      How long each token is valid. At least 3d; 30d if absent. GitLab rounds the
+                      expiry down to a whole day.
+                    maxLength: 40
+                    type: string
+                    x-kubernetes-validations:
+                    - message: >-
+                        must be a duration of at most 3650d in d, h, m and s, largest unit first, such
+                        as 90d or 1h30m
+                      rule: "self != '' && self.matches('^([0-9]{1,9}d)?([0-9]{1,9}h)?([0-9]{1,9}m)?([0-9]{1,9}s)?$') && ((self.contains('d') ? int(self.substring(0, self.indexOf('d'))) * 86400 : 0) + duration('0s' + self.substring(self.indexOf('d') + 1)).getSeconds()) <= 315360000"
+                  renewBefore:
+                    description: How long before its expiry a token is rotated. A third of duration if absent.
+                    maxLength: 40
+                    type: string
+                    x-kubernetes-validations:
+                    - message: >-
+                        must be a duration of at most 3650d in d, h, m and s, largest unit first, such
+                        as 90d or 1h30m
+                      rule: "self != '' && self.matches('^([0-9]{1,9}d)?([0-9]{1,9}h)?([0-9]{1,9}m)?([0-9]{1,9}s)?$') && ((self.contains('d') ? int(self.substring(0, self.indexOf('d'))) * 86400 : 0) + duration('0s' + self.substring(self.indexOf('d') + 1)).getSeconds()) <= 315360000"
+                    - message: must be 1s or more
+                      rule: self.matches('[1-9]')
+                  secretName:
+                    description: >-
+                      The Secret that the operator makes to keep the live token in, in the namespace
+                      of tokenSecretRef. The operator never deletes it.
+                    maxLength: 253
+                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                    type: string
+                required:
+                - secretName
+                type: object
+                x-kubernetes-validations:
+                - fieldPath: .duration
+                  message: must be 3d or more, since GitLab counts a token's life in whole days
+                  rule: "(has(self.duration) ? ((self.duration.contains('d') ? int(self.duration.substring(0, self.duration.indexOf('d'))) * 86400 : 0) + duration('0s' + self.duration.substring(self.duration.indexOf('d') + 1)).getSeconds()) : 2592000) >= 259200"
+                - fieldPath: .renewBefore
+                  message: must be shorter than duration, which is 30d unless it is set
+                  rule: "!has(self.renewBefore) || ((self.renewBefore.contains('d') ? int(self.renewBefore.substring(0, self.renewBefore.indexOf('d'))) * 86400 : 0) + duration('0s' + self.renewBefore.substring(self.renewBefore.indexOf('d') + 1)).getSeconds()) < (has(self.duration) ? ((self.duration.contains('d') ? int(self.duration.substring(0, self.duration.indexOf('d'))) * 86400 : 0) + duration('0s' + self.duration.substring(self.duration.indexOf('d') + 1)).getSeconds()) : 2592000)"
               tokenSecretRef:
                 description: >-
                   The access token, in the entry `token` unless key says otherwise. Surrounding
@@ -554,6 +711,9 @@ spec:
                 must begin with https:// and have no user, query or space, as in
                 https://gitlab.example.com
               rule: self.url.matches('(?i)^https?://')
+            - fieldPath: .tokenRotation.secretName
+              message: must differ from the name in tokenSecretRef, which the operator never writes
+              rule: "!has(self.tokenRotation) || self.tokenRotation.secretName != self.tokenSecretRef.name"
           status:
             default:
               observedGeneration: -1
@@ -617,6 +777,17 @@ spec:
                 format: date-time
                 maxLength: 40
                 type: string
+              tokenRenewalTime:
+                description: >-
+                  When the token will be rotated. A time that has passed means that the rotation
+                  is overdue.
+                format: date-time
+                maxLength: 40
+                type: string
+              tokenSecretName:
+                description: The Secret in which the operator last kept a rotated token.
+                maxLength: 253
+                type: string
               userID:
                 description: The id of the token's owner.
                 format: int64
@@ -628,6 +799,11 @@ spec:
               version:
                 description: The version of GitLab.
                 maxLength: 255
+                type: string
+              warnedOfExpiry:
+                description: The expiry that a warning event has been sent for.
+                format: date-time
+                maxLength: 40
                 type: string
             type: object
         required:

@@ -16,6 +16,8 @@ spec:
     spec:
       serviceAccountName: gitlab-keys-operator
       enableServiceLinks: false
+      # A stop takes seconds, unless a rotated token has yet to be stored.
+      terminationGracePeriodSeconds: 300
       securityContext:
         runAsNonRoot: true
         seccompProfile:

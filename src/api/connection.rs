@@ -6,7 +6,7 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{ConnectionStatus, rules};
+use super::{ConnectionStatus, ServiceAccounts, TokenRotation, rules};
 
 pub(crate) const DEFAULT_URL: &str = "https://gitlab.com";
 pub(crate) const DEFAULT_USER_READS_PER_MINUTE: i32 = 120;
@@ -99,6 +99,12 @@ pub struct CommonConnectionSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 32768), pattern(rules::NOT_BLANK))]
     pub known_hosts: Option<String>,
+    /// Rotates the token before it expires. The token in tokenSecretRef is then only the first, and stops working.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub token_rotation: Option<TokenRotation>,
+    /// Manages the keys of one group's or project's service accounts, and of no other user.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub service_accounts: Option<ServiceAccounts>,
 }
 
 impl Default for CommonConnectionSpec {
@@ -110,6 +116,8 @@ impl Default for CommonConnectionSpec {
             user_reads_per_minute: DEFAULT_USER_READS_PER_MINUTE,
             timeout: None,
             known_hosts: None,
+            token_rotation: None,
+            service_accounts: None,
         }
     }
 }

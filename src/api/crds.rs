@@ -89,7 +89,7 @@ mod tests {
     use serde_json::Value;
 
     fn check(path: &str, schema: &Value) {
-        let bound = match schema["type"].as_str().unwrap() {
+        let bound = match schema["type"].as_str().unwrap_or("string") {
             "string" if schema["enum"].is_null() => "maxLength",
             "array" => "maxItems",
             "object" if schema["properties"].is_null() => "maxProperties",

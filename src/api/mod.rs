@@ -15,6 +15,8 @@ mod reference;
 pub(crate) mod rules;
 mod status;
 pub(crate) mod time;
+mod token;
+mod token_spec;
 pub(crate) mod url;
 pub(crate) mod view;
 
@@ -30,3 +32,5 @@ pub use reason::Reason;
 pub(crate) use reason::{MAX_MESSAGE, Problem};
 pub use reference::*;
 pub use status::*;
+pub(crate) use token::{IssuedToken, Token, TokenDetails, TokenOrder};
+pub use token_spec::*;

@@ -23,6 +23,12 @@ pub const GENERATED_FOR_ANNOTATION: &str = "gitlabkeys.dev/generated-for";
 pub const ORPHANED_ANNOTATION: &str = "gitlabkeys.dev/orphaned";
 pub const KEY_STATE_ANNOTATION: &str = "gitlabkeys.dev/key-state";
 
+/// `Kind/name` of the connection whose live token a Secret holds.
+pub const TOKEN_FOR_ANNOTATION: &str = "gitlabkeys.dev/token-for";
+pub const TOKEN_STATE_ANNOTATION: &str = "gitlabkeys.dev/token-state";
+/// A digest of that token, by which two connections find out that they have the same.
+pub const TOKEN_DIGEST_LABEL: &str = "gitlabkeys.dev/token-digest";
+
 /// A longer value of an annotation that asks for something is stored as its digest.
 pub const MAX_REQUEST: usize = 256;
 pub const DIGEST_LENGTH: usize = 16;

@@ -2,7 +2,9 @@
 
 use serde_json::{Value, json};
 
-use super::time::{DATE_HELP, DURATION_HELP, LATEST, LONGEST, LONGEST_TIMEOUT, TIMEOUT_HELP};
+use super::time::{
+    DATE_HELP, DEFAULT_TOKEN_LIFE, DURATION_HELP, LATEST, LONGEST, LONGEST_TIMEOUT, SHORTEST_TOKEN_LIFE, TIMEOUT_HELP,
+};
 use crate::keys::{KeyError, PRIVATE_MARKERS};
 
 pub const OBJECT_NAME: &str = r"^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$";
@@ -11,6 +13,7 @@ pub const DATA_KEY: &str = "^[-._a-zA-Z0-9]+$";
 pub const USERNAME: &str = "^@?[a-zA-Z0-9_.][a-zA-Z0-9_.-]*$";
 pub const USERNAME_PATTERN: &str = "^@?[a-zA-Z0-9_.*][a-zA-Z0-9_.*-]*$";
 pub const URL: &str = r"^(?i)https?://[^/?#@\s]+(/[^?#\s]*)?$";
+pub const FULL_PATH: &str = "^[a-zA-Z0-9_][a-zA-Z0-9_.-]*(/[a-zA-Z0-9_.][a-zA-Z0-9_.-]*)*$";
 pub const NOT_BLANK: &str = r"\S";
 pub const EMAIL: &str = r"^[^<>@\x00-\x20]+@[^<>@\x00-\x20]+$";
 pub const PERSON_NAME: &str = r"^[^<>\x00-\x20][^<>\x00-\x1f]*$";
@@ -26,6 +29,10 @@ pub const AT_LEAST_A_SECOND: &str = "must be 1s or more";
 pub const RENEW_BEFORE: &str = "needs a duration, and must be shorter than it";
 pub const OVERLAP: &str = "must be shorter than duration";
 pub const DISTINCT_ENTRIES: &str = "the private key and the public key need entries of different names";
+pub const ONE_OWNER: &str = "set exactly one of group and project";
+pub const TOKEN_DURATION: &str = "must be 3d or more, since GitLab counts a token's life in whole days";
+pub const TOKEN_RENEW_BEFORE: &str = "must be shorter than duration, which is 30d unless it is set";
+pub const OWN_TOKEN_SECRET: &str = "must differ from the name in tokenSecretRef, which the operator never writes";
 pub const URL_HELP: &str =
     "must begin with https:// and have no user, query or space, as in https://gitlab.example.com";
 pub const PLAIN_HTTP: &str = "http:// sends the token unencrypted; use https://, or set insecureHTTP: true";
@@ -114,7 +121,25 @@ pub fn connection_spec() -> Vec<Value> {
     let check = format!("self.insecureHTTP || !self.url.matches('(?i)^http:') || self.url.matches('{loopback}')");
     // The pattern refuses it too, but the API server then shows only the pattern.
     let has_scheme = rule_for("url", "self.url.matches('(?i)^https?://')", URL_HELP);
-    vec![rule_for("url", &check, PLAIN_HTTP), has_scheme]
+    let has_own_secret = "!has(self.tokenRotation) || self.tokenRotation.secretName != self.tokenSecretRef.name";
+    vec![
+        rule_for("url", &check, PLAIN_HTTP),
+        has_scheme,
+        rule_for("tokenRotation.secretName", has_own_secret, OWN_TOKEN_SECRET),
+    ]
+}
+
+pub fn token_rotation() -> Vec<Value> {
+    let duration = format!("(has(self.duration) ? {} : {})", seconds("self.duration"), DEFAULT_TOKEN_LIFE.as_secs());
+    let is_shorter = format!("!has(self.renewBefore) || {} < {duration}", seconds("self.renewBefore"));
+    vec![
+        rule_for("duration", &format!("{duration} >= {}", SHORTEST_TOKEN_LIFE.as_secs()), TOKEN_DURATION),
+        rule_for("renewBefore", &is_shorter, TOKEN_RENEW_BEFORE),
+    ]
+}
+
+pub fn service_accounts() -> Vec<Value> {
+    vec![rule("has(self.group) != has(self.project)", ONE_OWNER)]
 }
 
 pub fn grant() -> Vec<Value> {

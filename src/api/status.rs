@@ -88,6 +88,16 @@ pub struct ConnectionStatus {
     /// When the token expires.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub token_expires_at: Option<Timestamp>,
+    /// When the token will be rotated. A time that has passed means that the rotation is overdue.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub token_renewal_time: Option<Timestamp>,
+    /// The Secret in which the operator last kept a rotated token.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 253))]
+    pub token_secret_name: Option<String>,
+    /// The expiry that a warning event has been sent for.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub warned_of_expiry: Option<Timestamp>,
     /// The version of GitLab.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 255))]

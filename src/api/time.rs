@@ -7,6 +7,8 @@ use jiff::{SignedDuration, Timestamp};
 const DAY: u64 = 86_400;
 pub const EXPIRY_WARNING: Duration = Duration::from_secs(14 * DAY);
 pub const LONGEST: Duration = Duration::from_secs(3650 * DAY);
+pub const DEFAULT_TOKEN_LIFE: Duration = Duration::from_secs(30 * DAY);
+pub const SHORTEST_TOKEN_LIFE: Duration = Duration::from_secs(3 * DAY);
 pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 pub const LONGEST_TIMEOUT: Duration = Duration::from_secs(120);
 /// 9999-12-30, the last whole day that the time library can hold.
@@ -56,6 +58,11 @@ pub fn parse_date(text: &str) -> Option<Timestamp> {
 
 pub fn whole_seconds(time: Timestamp) -> Timestamp {
     Timestamp::from_second(time.as_second()).unwrap_or(time)
+}
+
+/// 00:00 UTC of the day, which is when a token of that date expires.
+pub fn start_of_day(time: Timestamp) -> Timestamp {
+    Timestamp::from_second(time.as_second() - time.as_second().rem_euclid(DAY as i64)).unwrap_or(time)
 }
 
 /// `time + duration`, stopping at the end of time rather than panicking.

@@ -10,9 +10,9 @@ use crate::api::declaration::UserSelector;
 use crate::api::time::parse_timeout;
 use crate::api::url::BaseUrl;
 use crate::api::view::Limits;
-use crate::api::{DEFAULT_URL, Problem, Reason};
+use crate::api::{DEFAULT_URL, Problem, Reason, Token};
 use crate::gitlab::{
-    Client, Credentials, KeyOwner, KeyRoutes, Observer, Session, Tls, Urgency, User, is_ssh_key_taken, read_token,
+    Client, Credentials, KeyOwner, KeyRoutes, Observer, Session, Tls, Urgency, User, is_ssh_key_taken,
 };
 use crate::keys::{Kind, RegisteredKey, text::decode_lossy};
 use crate::manifests::Severity;
@@ -67,7 +67,7 @@ impl RemoteArgs {
     pub fn connect(&self) -> Result<Remote, String> {
         let url = self.url.clone().map_or_else(|| DEFAULT_URL.parse(), Ok)?;
         let token = std::env::var_os("GITLAB_TOKEN").map(|token| token.into_encoded_bytes());
-        let token = token.filter(|token| !token.trim_ascii().is_empty()).map(|token| read_token(&token));
+        let token = token.filter(|token| !token.trim_ascii().is_empty()).map(|token| Token::read(&token));
         let token = token.transpose().map_err(|cause| format!("GITLAB_TOKEN {cause}"))?;
         let headers = read_file("--headers-file", &self.headers_file)?.as_deref().map(header_lines).transpose()?;
         let credentials = Credentials::new(token, headers.into_iter().flatten())
@@ -85,6 +85,7 @@ impl RemoteArgs {
             http: tls.http_client(&url)?,
             base: url.clone(),
             credentials,
+            live_token: None,
             limits: Limits { requests_per_minute: None, user_reads_per_minute: None, timeout: self.timeout },
             pacer: Arc::default(),
             read_budget: Arc::default(),

@@ -8,7 +8,7 @@ use super::arguments::{namespace_name, object_name};
 use crate::api::names::{OPERATOR, is_namespace_name};
 use crate::api::url::BaseUrl;
 use crate::cluster::{Requests, Scope, preflight};
-use crate::controller::{self, Config};
+use crate::controller::{self, Config, Errands};
 use crate::runtime::{Election, LeaseNames, LogFormat, Metrics, Probes, VERSION, connect, start_logging, stop_signal};
 
 /// Run the controller, in a cluster or with KUBECONFIG
@@ -51,6 +51,13 @@ pub struct Run {
 
 impl Run {
     pub async fn execute(self) -> Result<(), String> {
+        let errands = Errands::default();
+        let result = self.run(&errands).await;
+        errands.finish().await;
+        result
+    }
+
+    async fn run(self, errands: &Errands) -> Result<(), String> {
         start_logging(self.log_format)?;
         let client = connect().await?;
         let stop = stop_signal().map_err(|error| format!("cannot handle signals: {error}"))?;
@@ -84,7 +91,7 @@ impl Run {
             tracing::info!(version = *VERSION, "watching");
         };
         if !self.leader_elect {
-            return controller::run(requests, config, metrics, on_ready, stop).await;
+            return controller::run(requests, config, metrics, errands, on_ready, stop).await;
         }
 
         let namespace = self.leader_elect_namespace.or_else(|| config.scope.namespace.clone());
@@ -101,6 +108,6 @@ impl Run {
         // A standby counts as ready, or a rolling update would wait for ever.
         probes.set_ready();
         let election = Election::new(client, names, &config.identity);
-        election.lead(stop.clone(), controller::run(requests, config, metrics, on_ready, stop)).await
+        election.lead(stop.clone(), controller::run(requests, config, metrics, errands, on_ready, stop)).await
     }
 }

@@ -58,6 +58,14 @@ impl Cluster {
         self.requests.read(action, self.requests.typed(&name.namespace).get_opt(&name.name)).await
     }
 
+    /// Past the cache. An empty namespace means the whole cluster.
+    pub async fn secrets_labelled(&self, namespace: &str, selector: &str) -> Result<Vec<Secret>, Problem> {
+        let (api, params): (Api<Secret>, _) =
+            (self.requests.typed(namespace), ListParams::default().labels(selector).limit(PAGE_SIZE));
+        let action = Action { words: "list Secrets", kind: Some(ObjectKind::Secret) };
+        Ok(self.requests.read(action, api.list(&params)).await?.items)
+    }
+
     pub async fn secret_entries(&self, name: &Name) -> Result<BTreeMap<String, Vec<u8>>, Problem> {
         let is_known = self.cache().secret(name).is_some();
         let secret = if is_known { self.secret(name).await? } else { None };

@@ -65,7 +65,10 @@ impl Requests {
     where
         K: kube::Resource<DynamicType = (), Scope = NamespaceResourceScope>,
     {
-        Api::namespaced(self.client.clone(), namespace)
+        match namespace {
+            "" => Api::all(self.client.clone()),
+            _ => Api::namespaced(self.client.clone(), namespace),
+        }
     }
 
     pub(super) async fn write<T>(

@@ -9,8 +9,8 @@ use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric};
 use prometheus_client::metrics::{MetricType, gauge::ConstGauge};
 
-use crate::api::Reason;
-use crate::api::view::Name;
+use crate::api::view::{Connection, Name};
+use crate::api::{ConnectionStatus, Reason};
 use crate::cluster::{Cluster, ObjectKind};
 use crate::keys::Kind;
 use crate::plan::key::Repair;
@@ -66,16 +66,21 @@ impl Collector for Gauges {
             renewals,
         )?;
 
-        let token_expiries = cache.connections().filter_map(|connection| {
-            let name = &connection.name;
-            Some(moment(ObjectKind::of_connection(name).name(), name, connection.status.token_expires_at?))
-        });
+        let of_tokens = |time: fn(&ConnectionStatus) -> Option<Timestamp>| {
+            cache.connections().filter_map(move |Connection { name, status, .. }| {
+                Some(moment(ObjectKind::of_connection(name).name(), name, time(status)?))
+            })
+        };
+        let (expiries, renewals) =
+            (of_tokens(|status| status.token_expires_at), of_tokens(|status| status.token_renewal_time));
         gauge(
             &mut encoder,
             "gitlabkeys_token_expiry_timestamp_seconds",
             "When a connection's token expires.",
-            token_expiries,
-        )
+            expiries,
+        )?;
+        let help = "When a connection's token is due for rotation.";
+        gauge(&mut encoder, "gitlabkeys_token_renewal_timestamp_seconds", help, renewals)
     }
 }
 

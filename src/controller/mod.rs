@@ -11,3 +11,4 @@ mod scheduling;
 pub use config::Config;
 pub use gauges::declare_counters;
 pub use run::run;
+pub use scheduling::Errands;

@@ -11,7 +11,7 @@ use super::connection::{ConnectionReconciler, Sessions};
 use super::finalizers::InUseFinalizers;
 use super::gauges::Gauges;
 use super::key::KeyReconciler;
-use super::scheduling::{Drain, Item, Queue, Task};
+use super::scheduling::{Drain, Errands, Item, Queue, Task};
 use crate::cluster::{Change, Cluster, ObjectKind, Recorder, Requests, start_watches};
 use crate::runtime::Metrics;
 
@@ -20,6 +20,7 @@ pub async fn run(
     requests: Requests,
     config: Config,
     metrics: Arc<Metrics>,
+    errands: &Errands,
     on_ready: impl FnOnce(),
     stop: impl Future<Output = ()>,
 ) -> Result<(), String> {
@@ -27,7 +28,7 @@ pub async fn run(
     let cluster = &Arc::new(Cluster::new(requests, sender));
     let (queue, drain) = (&Arc::new(Queue::new(config.concurrency)), &Drain::default());
     let recorder = &Recorder::new(cluster.clone(), config.identity.clone());
-    let sessions = &Sessions::new(cluster, queue, &config, metrics.clone());
+    let sessions = &Sessions::new(cluster, queue, &config, errands, metrics.clone());
     let finalizers = &InUseFinalizers::new(cluster, queue, &config);
     let reconcilers = &Reconcilers {
         keys: KeyReconciler {
@@ -41,7 +42,7 @@ pub async fn run(
             metrics: &metrics,
             memory: Default::default(),
         },
-        connections: ConnectionReconciler { cluster, queue, recorder, sessions, scope: &config.scope },
+        connections: ConnectionReconciler { cluster, queue, recorder, sessions, drain, errands, scope: &config.scope },
         finalizers,
     };
     metrics.collect(Gauges(cluster.clone()));

@@ -7,13 +7,14 @@ use jiff::{Timestamp, fmt::rfc2822::DateTimeParser};
 use reqwest::header::{CONTENT_TYPE, HeaderMap, RETRY_AFTER};
 use reqwest::{Method, RequestBuilder};
 use serde_json::Value;
+use tokio::sync::OwnedRwLockReadGuard;
 
 use super::refusal::{Refusal, classify};
-use super::{Credentials, Error, Pacer, ReadBudget, Urgency, tls};
-use crate::api::Failure;
+use super::{Credentials, Error, LiveToken, Pacer, ReadBudget, Urgency, tls};
 use crate::api::time::until;
 use crate::api::url::BaseUrl;
 use crate::api::view::Limits;
+use crate::api::{Failure, Token};
 use crate::keys::text::one_line;
 
 const MAX_WAITS: u32 = 10;
@@ -31,6 +32,8 @@ pub struct Client {
     pub http: reqwest::Client,
     pub base: BaseUrl,
     pub credentials: Credentials,
+    /// Stands in for the token in `credentials`, if that is rotated.
+    pub live_token: Option<Arc<LiveToken>>,
     pub limits: Limits,
     pub pacer: Arc<Pacer>,
     pub read_budget: Arc<ReadBudget>,
@@ -38,12 +41,17 @@ pub struct Client {
 }
 
 /// A route's name, such as `/users/:id/keys`, and the path that fills it in.
+#[derive(Clone)]
 pub(super) struct Route {
     pub name: &'static str,
     pub path: String,
 }
 
 impl Route {
+    pub fn fixed(name: &'static str) -> Self {
+        Self { name, path: name.into() }
+    }
+
     /// GitLab limits reads of each of these routes apart, and no write.
     fn has_own_limit(&self, method: &Method) -> bool {
         method == Method::GET && self.name.starts_with("/users/:id")
@@ -64,6 +72,16 @@ impl Reply {
 }
 
 impl Client {
+    /// The same way to GitLab, under the same limits, with one given token.
+    pub fn with_token(&self, token: &Token) -> Self {
+        Self { credentials: self.credentials.with_token(token.clone()), live_token: None, ..self.clone() }
+    }
+
+    /// The token is not rotated until the guard is dropped.
+    pub async fn begin_writes(&self) -> Option<OwnedRwLockReadGuard<()>> {
+        Some(self.live_token.as_ref()?.begin_writes().await)
+    }
+
     pub(super) async fn read(&self, route: &Route, query: &[(&str, &str)], urgency: Urgency) -> Result<Reply, Error> {
         let mut waits_left = if urgency == Urgency::WaitAndRetry { MAX_WAITS } else { 0 };
         loop {
@@ -111,8 +129,8 @@ impl Client {
         success: u16,
     ) -> Result<Reply, Error> {
         // Without a content type, a read-only instance answers a DELETE with a redirect.
-        let finish = |request: RequestBuilder| match body {
-            Some(body) => request.json(&body),
+        let finish = |request: RequestBuilder| match &body {
+            Some(body) => request.json(body),
             None => request.header(CONTENT_TYPE, "application/json"),
         };
         self.send(method, route, success, finish).await
@@ -143,7 +161,26 @@ impl Client {
         self.observer.limited(self.pacer.newly_limited(wait, Instant::now()));
     }
 
+    /// A request that was refused for its token did nothing, so it can go again if a rotation was the cause.
     async fn send(
+        &self,
+        method: Method,
+        route: &Route,
+        success: u16,
+        finish: impl Fn(RequestBuilder) -> RequestBuilder,
+    ) -> Result<Reply, Error> {
+        let Some(live) = &self.live_token else { return self.send_once(method, route, success, finish).await };
+        let token = live.current().await.ok_or_else(|| Error::new(Failure::Unavailable, "there is no token yet"))?;
+        let result = Box::pin(self.with_token(&token).send_once(method.clone(), route, success, &finish)).await;
+        if result.as_ref().is_err_and(|error| error.failure == Failure::Unauthorized)
+            && let Some(successor) = live.successor(&token).await
+        {
+            return Box::pin(self.with_token(&successor).send_once(method, route, success, finish)).await;
+        }
+        result
+    }
+
+    async fn send_once(
         &self,
         method: Method,
         route: &Route,
@@ -166,6 +203,7 @@ impl Client {
                 return Ok(reply);
             }
             let mut error = classify(&Refusal { method: &method, status, body: &reply.body }, &self.credentials);
+            error.status = Some(status);
             let asked = retry_after(&reply.headers).filter(|_| matches!(status, 429 | 503));
             if let Some(wait) = asked.or((error.failure == Failure::RateLimited).then_some(DEFAULT_RETRY_AFTER)) {
                 let wait = match status == 429 && route.has_own_limit(&method) {

@@ -2,8 +2,8 @@
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderName, HeaderValue};
-use secrecy::{ExposeSecret, SecretString};
 
+use crate::api::Token;
 use crate::api::names::digest;
 use crate::keys::text::decode_lossy;
 
@@ -31,26 +31,14 @@ const RESERVED_HEADERS: [&str; 16] = [
 
 #[derive(Clone, Default)]
 pub struct Credentials {
-    token: Option<SecretString>,
+    token: Option<Token>,
     /// Marked as sensitive, so that they never show in debug output.
     gateway_headers: HeaderMap,
 }
 
-/// The token in `bytes`, however an editor saved it. The error completes a sentence about where it came from.
-pub fn read_token(bytes: &[u8]) -> Result<SecretString, &'static str> {
-    match decode_lossy(bytes).trim() {
-        "" => Err("is empty; put an access token in it"),
-        token if token.len() <= 4096 && token.bytes().all(|byte| byte.is_ascii_graphic()) => Ok(token.into()),
-        _ => Err("is not an access token; it must hold the token alone, on one line"),
-    }
-}
-
 impl Credentials {
     /// `headers` are names and values. The error is a whole clause, and never quotes a value.
-    pub fn new(
-        token: Option<SecretString>,
-        headers: impl IntoIterator<Item = (String, Vec<u8>)>,
-    ) -> Result<Self, String> {
+    pub fn new(token: Option<Token>, headers: impl IntoIterator<Item = (String, Vec<u8>)>) -> Result<Self, String> {
         let mut gateway_headers = HeaderMap::new();
         for (name, value) in headers {
             let header =
@@ -85,12 +73,11 @@ impl Credentials {
     }
 
     fn token(&self) -> Option<&str> {
-        self.token.as_ref().map(ExposeSecret::expose_secret)
+        self.token.as_ref().map(Token::expose)
     }
 
-    /// This one is stored in status, so it must stay as it is.
-    pub fn token_digest(&self) -> String {
-        digest(self.token())
+    pub(super) fn with_token(&self, token: Token) -> Self {
+        Self { token: Some(token), gateway_headers: self.gateway_headers.clone() }
     }
 
     pub fn headers_digest(&self) -> String {
@@ -168,7 +155,7 @@ mod tests {
     use super::*;
 
     fn with_header(name: &str, value: &str) -> Result<Credentials, String> {
-        Credentials::new(Some("token".into()), [(name.into(), value.into())])
+        Credentials::new(Token::read(b"token").ok(), [(name.into(), value.into())])
     }
 
     #[test]
@@ -190,8 +177,9 @@ mod tests {
 
     #[test]
     fn the_form_of_a_token_tells_why_it_fails() {
-        let mistake =
-            |token: &str| Credentials::new(Some(token.into()), []).unwrap().likely_mistake().unwrap_or("none");
+        let mistake = |token: &str| {
+            Credentials::new(Token::read(token.as_bytes()).ok(), []).unwrap().likely_mistake().unwrap_or("none")
+        };
         assert!(mistake("glcbt-64_example").contains("CI job token"));
         assert!(mistake(&STANDARD.encode("glpat-not-a-real-token\n")).contains("base64"));
         assert_eq!(["glpat-not-a-real-token", "abcdefghij0123456789ABCD"].map(mistake), ["none", "none"]);

@@ -16,11 +16,13 @@ pub struct Error {
     /// The fix, where more is known than `failure` says.
     pub advice: Option<&'static str>,
     pub retry_after: Option<Duration>,
+    /// Of the reply, if one came.
+    pub status: Option<u16>,
 }
 
 impl Error {
     pub fn new(failure: Failure, words: impl Into<String>) -> Self {
-        Self { failure, words: words.into(), advice: None, retry_after: None }
+        Self { failure, words: words.into(), advice: None, retry_after: None, status: None }
     }
 
     /// For a reply that GitLab did not write. A gateway can replace the reply to a write that was carried out.
@@ -30,6 +32,11 @@ impl Error {
 
     pub(super) fn not_gitlab(what: &str) -> Self {
         Self::from_gateway(format!("the reply is not GitLab's: {what}"))
+    }
+
+    /// How a fine-grained token is refused, unlike a blocked owner or a token with the wrong scopes.
+    pub fn is_scope_refusal(&self) -> bool {
+        self.failure == Failure::Forbidden && (self.words.contains("Access denied") || self.words.contains("granular"))
     }
 
     /// The error for a resource's owner. `attempt` completes "Could not".

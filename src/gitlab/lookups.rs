@@ -1,12 +1,10 @@
-//! The routes that tell about users, the token and the instance.
+//! The routes that tell about users and the instance.
 
-use jiff::Timestamp;
 use serde_json::Value;
 
 use super::client::Route;
 use super::{Client, Error, KeyOwner, Urgency};
 use crate::api::Failure;
-use crate::api::time::parse_date;
 use crate::keys::{UserId, text::one_line};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -22,18 +20,8 @@ pub struct User {
     pub is_auditor: bool,
 }
 
-#[derive(Clone, Debug, Default)]
-pub(super) struct Token {
-    pub scopes: Vec<String>,
-    pub expires_at: Option<Timestamp>,
-}
-
-fn fixed(name: &'static str) -> Route {
-    Route { name, path: name.into() }
-}
-
 pub(super) async fn current_user(client: &Client, urgency: Urgency) -> Result<User, Error> {
-    user(&client.read(&fixed("/user"), &[], urgency).await?.json()?)
+    user(&client.read(&Route::fixed("/user"), &[], urgency).await?.json()?)
 }
 
 pub(super) async fn user_by_id(client: &Client, id: i64, urgency: Urgency) -> Result<User, Error> {
@@ -42,7 +30,7 @@ pub(super) async fn user_by_id(client: &Client, id: i64, urgency: Urgency) -> Re
 }
 
 pub(super) async fn user_by_name(client: &Client, name: &str, urgency: Urgency) -> Result<User, Error> {
-    let json = client.read(&fixed("/users"), &[("username", name)], urgency).await?.json()?;
+    let json = client.read(&Route::fixed("/users"), &[("username", name)], urgency).await?.json()?;
     let users = json.as_array().ok_or_else(|| Error::not_gitlab("it is not a list of users"))?;
     // A proxy that drops the query would list everyone.
     let named =
@@ -50,18 +38,10 @@ pub(super) async fn user_by_name(client: &Client, name: &str, urgency: Urgency) 
     user(named.ok_or_else(|| Error::new(Failure::UserNotFound, "GitLab has no user of that name"))?)
 }
 
-pub(super) async fn current_token(client: &Client) -> Result<Token, Error> {
-    let json = client.read(&fixed("/personal_access_tokens/self"), &[], Urgency::Normal).await?.json()?;
-    Ok(Token {
-        scopes: serde_json::from_value(json["scopes"].clone()).unwrap_or_default(),
-        expires_at: json["expires_at"].as_str().and_then(parse_date),
-    })
-}
-
 /// `None` if there are more than a page holds.
 pub(super) async fn verified_addresses(client: &Client, owner: KeyOwner) -> Result<Option<Vec<String>>, Error> {
     let route = match owner {
-        KeyOwner::TokenOwner => fixed("/user/emails"),
+        KeyOwner::TokenOwner => Route::fixed("/user/emails"),
         KeyOwner::User(id) => Route { name: "/users/:id/emails", path: format!("/users/{id}/emails") },
     };
     let json = client.read(&route, &[("per_page", "100")], Urgency::Normal).await?.json()?;
@@ -71,13 +51,13 @@ pub(super) async fn verified_addresses(client: &Client, owner: KeyOwner) -> Resu
 }
 
 pub(super) async fn version(client: &Client) -> Result<Option<String>, Error> {
-    let json = client.read(&fixed("/version"), &[], Urgency::Normal).await?.json()?;
+    let json = client.read(&Route::fixed("/version"), &[], Urgency::Normal).await?.json()?;
     Ok(json["version"].as_str().map(|version| one_line(version, 64)))
 }
 
 /// Whether any account or deploy key has this SSH key. Only an administrator may ask.
 pub async fn is_ssh_key_taken(client: &Client, fingerprint: &str, urgency: Urgency) -> Result<bool, Error> {
-    match client.read(&fixed("/keys"), &[("fingerprint", fingerprint)], urgency).await {
+    match client.read(&Route::fixed("/keys"), &[("fingerprint", fingerprint)], urgency).await {
         Ok(reply) => Ok(reply.json()?["id"].is_i64()),
         Err(error) if error.failure == Failure::KeyNotFound => Ok(false),
         Err(error) => Err(error),
@@ -90,7 +70,7 @@ pub(super) async fn is_refused_admin_routes(client: &Client) -> bool {
     reply.is_err_and(|error| error.failure == Failure::Forbidden)
 }
 
-fn user(json: &Value) -> Result<User, Error> {
+pub(super) fn user(json: &Value) -> Result<User, Error> {
     let (id, username) =
         json["id"].as_i64().zip(json["username"].as_str()).ok_or_else(|| Error::not_gitlab("it is not a user"))?;
     Ok(User {

@@ -134,7 +134,8 @@ mod tests {
 
     fn error(method: Method, status: u16, body: &str) -> Error {
         let credentials =
-            Credentials::new(Some("s3cret".into()), [("X-Gate".into(), b"Basic open-sesame".into())]).unwrap();
+            Credentials::new(crate::api::Token::read(b"s3cret").ok(), [("X-Gate".into(), b"Basic open-sesame".into())])
+                .unwrap();
         classify(&Refusal { method: &method, status, body: body.as_bytes() }, &credentials)
     }
 

@@ -6,9 +6,10 @@ use std::time::{Duration, Instant};
 use jiff::Timestamp;
 use parking_lot::Mutex;
 
-use super::{Client, Error, KeyOwner, ReadBudget, Shared, Urgency, User, lookups};
+use super::{Client, Error, KeyOwner, ReadBudget, Shared, Urgency, User, lookups, tokens};
 use crate::api::Failure;
 use crate::api::declaration::UserSelector;
+use crate::api::view::Maker;
 
 const KEEP_ADDRESSES: Duration = Duration::from_secs(60);
 
@@ -26,6 +27,7 @@ pub struct Session {
     read_budgets: Arc<ReadBudgets>,
     owner: Memo<Option<User>>,
     facts: Memo<TokenFacts>,
+    service_accounts: Memo<Arc<[User]>>,
     users: Shared<UserSelector, Memo<User>>,
     addresses: Shared<KeyOwner, Memo<Option<Vec<String>>>>,
 }
@@ -35,6 +37,7 @@ pub struct Session {
 pub struct TokenFacts {
     pub expires_at: Option<Timestamp>,
     pub version: Option<String>,
+    pub has_api_scope: bool,
     pub is_read_only: bool,
     pub lacks_admin_mode: bool,
 }
@@ -65,8 +68,8 @@ impl<T: Clone> Memo<T> {
 
 impl Session {
     pub fn new(client: Client, read_budgets: Arc<ReadBudgets>) -> Self {
-        let (owner, facts, users, addresses) = Default::default();
-        Self { client: Mutex::new(Arc::new(client)), read_budgets, owner, facts, users, addresses }
+        let (owner, facts, service_accounts, users, addresses) = Default::default();
+        Self { client: Mutex::new(Arc::new(client)), read_budgets, owner, facts, service_accounts, users, addresses }
     }
 
     pub fn client(&self) -> Arc<Client> {
@@ -88,7 +91,7 @@ impl Session {
                     *self.client.lock() = Arc::new(Client { read_budget, ..(*client).clone() });
                     Ok(Some(user))
                 }
-                Err(error) if is_scope_refusal(&error) => Ok(None),
+                Err(error) if error.is_scope_refusal() => Ok(None),
                 Err(error) => Err(error),
             }
         };
@@ -99,11 +102,12 @@ impl Session {
         let fetch = async {
             let is_admin = self.owner(None, Urgency::Normal).await?.is_some_and(|owner| owner.is_admin);
             let client = self.client();
-            let token = advisory(lookups::current_token(&client).await)?;
+            let token = advisory(tokens::token_details(&client).await)?;
             let has = |scope: &str| token.scopes.iter().any(|held| held == scope);
             Ok(TokenFacts {
                 expires_at: token.expires_at,
                 version: advisory(lookups::version(&client).await)?,
+                has_api_scope: has("api"),
                 is_read_only: !has("api") && (has("read_api") || has("read_user")),
                 lacks_admin_mode: is_admin
                     && has("api")
@@ -112,6 +116,12 @@ impl Session {
             })
         };
         self.facts.get(not_before, fetch).await
+    }
+
+    /// A session is for one `maker` only.
+    pub async fn service_accounts(&self, maker: &Maker, not_before: Option<Instant>) -> Result<Arc<[User]>, Error> {
+        let fetch = async { Ok(tokens::service_accounts(&self.client(), maker).await?.into()) };
+        self.service_accounts.get(not_before, fetch).await
     }
 
     /// The verified addresses of an account, if they can be read. All its new keys share one read, or one refusal.
@@ -150,11 +160,6 @@ impl Session {
             UserSelector::Id(id) => memo.get(not_before, lookups::user_by_id(&client, *id, urgency)).await.map(Some),
         }
     }
-}
-
-/// How a fine-grained token is refused, unlike a blocked owner or a token with the wrong scopes.
-fn is_scope_refusal(error: &Error) -> bool {
-    error.failure == Failure::Forbidden && (error.words.contains("Access denied") || error.words.contains("granular"))
 }
 
 /// A fact that cannot be read is left out, unless asking again soon is sure to help.

@@ -56,17 +56,39 @@ impl Connections {
     }
 
     pub fn check(&self, sources: &Sources, diagnostics: &mut Diagnostics) {
-        let mut names = HashSet::new();
+        let (mut names, mut token_secrets, mut first_tokens) = (HashSet::new(), HashSet::new(), HashSet::new());
         for Connection { place, settings, document } in self.all.iter().map(Rc::as_ref) {
             let mut report = |severity, path: &str, message: &str| {
                 diagnostics.report(severity, place.on_line(document.line_of(path)), format!("{path}: {message}"));
             };
-            if !names.insert(place.resource()) {
+            let is_repeated = !names.insert(place.resource());
+            if is_repeated {
                 let message = "an earlier connection has this name, and the last applied would win; rename one";
                 report(Severity::Warning, "metadata.name", message);
             }
             if let HostKeys::Faulty(message) = &settings.host_keys {
                 report(Severity::Error, "spec.knownHosts", message);
+            }
+            if let Some(at) = settings.rotation.as_ref().map(|rotation| reference("Secret", &rotation.secret)) {
+                let (path, found) = ("spec.tokenRotation.secretName", sources.find(&at));
+                if let Some(secret) = found.candidates.last().filter(|_| found.are_rivals) {
+                    let message = format!(
+                        "this Secret is declared at {}, so applying it could overwrite the only live token; choose another name",
+                        secret.place.location()
+                    );
+                    report(Severity::Error, path, &message);
+                } else if !token_secrets.insert(at) && !is_repeated {
+                    report(
+                        Severity::Error,
+                        path,
+                        "another connection keeps its token in this Secret; choose another name",
+                    );
+                }
+                let first = (reference("Secret", &settings.token.object), &settings.token.key);
+                if !first_tokens.insert(first) && !is_repeated {
+                    let message = "another connection rotates this same token, and then it works for that one only; give each its own";
+                    report(Severity::Warning, "spec.tokenSecretRef", message);
+                }
             }
             for (path, at, key) in entries(settings) {
                 match sources.look_up(&at, key) {

@@ -99,7 +99,8 @@ fn first_error(findings: &[Finding]) -> Option<&str> {
 fn add_faults(findings: &mut Vec<Finding>, document: &Node, faults: &[Fault]) {
     let has_schema_error = first_error(findings).is_some();
     let is_echo = |fault: &Fault| {
-        has_schema_error && [UNDECODABLE, rules::ONE_SOURCE, rules::ONE_REFERENCE].contains(&&*fault.message)
+        has_schema_error
+            && [UNDECODABLE, rules::ONE_SOURCE, rules::ONE_REFERENCE, rules::ONE_OWNER].contains(&&*fault.message)
     };
     for fault in faults.iter().filter(|fault| !is_echo(fault)) {
         let path = format!("spec.{}", fault.field);

@@ -99,7 +99,12 @@ impl Walk<'_> {
     }
 
     fn check(&mut self, schema: &Value, node: &Node, path: &str, line: usize) -> Option<Value> {
-        let result = match (schema["type"].as_str()?, &node.content) {
+        let type_ = match (&schema["x-kubernetes-int-or-string"], &node.content) {
+            (Value::Bool(true), Content::Scalar(Value::Number(_))) => "integer",
+            (Value::Bool(true), _) => "string",
+            _ => schema["type"].as_str()?,
+        };
+        let result = match (type_, &node.content) {
             (_, Content::Map(_)) if node.is_placeholder() => Err(PLACEHOLDER.into()),
             ("object", Content::Map(_)) => self.object(schema, node, path, line),
             ("array", Content::List(items)) => within(schema, "Items", items.len(), "entries").and_then(|()| {
@@ -211,6 +216,7 @@ fn in_words(pattern: &str) -> Option<&'static str> {
             "must be a GitLab username (letters, digits, '_', '.' and '-'), with '*' for any part"
         }
         rules::DATA_KEY => "must be the name of an entry: letters, digits, '-', '_' and '.', with no path",
+        rules::FULL_PATH => "must be a full path such as platform/bots, with no address before it, or a numeric id",
         rules::URL => rules::URL_HELP,
         rules::NOT_BLANK => "must not be blank; fill it in, or remove it",
         rules::EMAIL => "must be an email address alone, such as bot@example.com",

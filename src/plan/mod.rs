@@ -9,3 +9,4 @@ pub mod key;
 pub mod secret;
 pub mod status;
 mod stop;
+pub mod token;

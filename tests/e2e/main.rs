@@ -35,12 +35,14 @@ mod plan;
 mod process;
 mod requests;
 mod rivals;
+mod service_accounts;
 mod signatures;
 mod strain;
 mod structure;
 mod sync;
 mod takeover;
 mod tls;
+mod tokens;
 mod upgrade;
 mod validate;
 

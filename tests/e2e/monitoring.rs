@@ -9,7 +9,9 @@ use crate::prelude::*;
 fn metrics_follow_the_resources_and_carry_no_title_or_path() {
     let bed = Bed::new();
     bed.gitlab.state().token(ROOT_TOKEN).expires_on = Some("2099-01-01".into());
+    bed.connect("rotating", &bed.gitlab.url, ALICE_TOKEN, json!({"tokenRotation": {"secretName": "live"}}));
     let operator = bed.start();
+    bed.wait_for(CONNECTION, "rotating", |object| object["status"]["tokenSecretName"] == "live");
     bed.place("dated", &TestKey::ssh(), json!({"title": "a-title", "expiresAt": "2099-01-02"}));
     bed.apply(SSH, "generated", json!({"generate": {"secretName": "generated", "duration": "90d"}}));
     bed.declare("stalled", &TestKey::new(KeyType::Gpg), json!({"username": "nobody"}));
@@ -20,7 +22,10 @@ fn metrics_follow_the_resources_and_carry_no_title_or_path() {
             && series("keys", r#"kind="UserGPGKey",reason="UserNotFound""#) == 1.0
             && series("passes_total", r#"kind="UserGPGKey",outcome="stalled""#) >= 1.0
             && series("pass_duration_seconds_count", r#"kind="UserSSHKey",outcome="ready""#) >= 2.0
-            && series("token_expiry_timestamp_seconds", r#"kind="GitLabConnection""#) == 4_070_908_800.0
+            && series(
+                "token_expiry_timestamp_seconds",
+                &format!(r#"kind="GitLabConnection",namespace="{}",name="default""#, bed.namespace),
+            ) == 4_070_908_800.0
     });
     assert_eq!(series("key_expiry_timestamp_seconds", &dated), 4_070_995_200.0);
     assert_eq!(series("gitlab_requests_total", r#"method="POST",route="/users/:id/keys",status="201""#), 1.0);

@@ -285,6 +285,10 @@ impl<'c> Bed<'c> {
         self.gitlab.state().keys().map(|key| key.fingerprint.clone()).collect()
     }
 
+    pub fn live_tokens(&self, user: i64) -> Vec<String> {
+        self.gitlab.state().live_tokens(user)
+    }
+
     pub fn mails(&self) -> usize {
         self.gitlab.state().mails
     }

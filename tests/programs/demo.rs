@@ -9,7 +9,7 @@ mod simulator;
 
 use std::io::{IsTerminal, stdin, stdout};
 
-use harness::{Bed, Cluster, Login, SSH, TestKey, tool};
+use harness::{Bed, CONNECTION, Cluster, Login, SSH, TestKey, tool};
 use serde_json::json;
 use simulator::{KeyType, ROOT_TOKEN, Simulator, http::RUNTIME};
 use tokio::signal::unix::{SignalKind, signal};
@@ -51,6 +51,18 @@ fn main() {
     bed.wait_for(SSH, "deploy-bot", |after| after["status"]["publicKey"] != before["status"]["publicKey"]);
     kubectl(&bed, &["get", "secret", "deploy-bot-ssh"]);
     show(&bed);
+
+    heading("Rotating the connection's own token: from now on it renews itself before it expires");
+    let patch = json!({"spec": {"tokenRotation": {"secretName": "gitlab-live"}}}).to_string();
+    kubectl(&bed, &["patch", "gitlabconnection/default", "--type=merge", "-p", &patch]);
+    let status =
+        bed.wait_for(CONNECTION, "default", |after| after["status"]["tokenSecretName"].is_string())["status"].take();
+    kubectl(&bed, &["get", "gitlabconnection/default"]);
+    let first = if bed.gitlab.state().token(ROOT_TOKEN).is_revoked { "revoked" } else { "live" };
+    println!(
+        "The first token is {first}, and the next rotation is at {}.",
+        status["tokenRenewalTime"].as_str().unwrap()
+    );
 
     heading("Deleting a resource removes its key");
     kubectl(&bed, &["delete", "usergpgkey/alice-signing"]);

@@ -20,6 +20,8 @@ spec:
     spec:
       serviceAccountName: {{ include "gitlab-keys.name" . }}
       enableServiceLinks: false
+      # A stop takes seconds, unless a rotated token has yet to be stored.
+      terminationGracePeriodSeconds: 300
       {{- include "gitlab-keys.podFields" . | trim | nindent 6 }}
       securityContext:
         runAsNonRoot: true

@@ -3,7 +3,7 @@
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::{Input, Labels, Meta, Name, Settings};
+use super::{Input, Labels, Meta, Name, Rotation, Settings};
 use crate::api::declaration::Fault;
 use crate::api::{Condition, ConnectionStatus, Grant};
 
@@ -40,6 +40,16 @@ impl Connection {
 
     pub fn is_ready(&self) -> bool {
         Condition::is_true(&self.status.conditions, "Ready")
+    }
+
+    pub fn rotation(&self) -> Option<&Rotation> {
+        self.settings.as_ref().ok()?.rotation.as_ref()
+    }
+
+    /// How the Secret of its live token names it.
+    pub fn as_owner(&self) -> String {
+        let kind = if self.is_cluster_wide() { "ClusterGitLabConnection" } else { "GitLabConnection" };
+        format!("{kind}/{}", self.name.name)
     }
 
     pub fn inputs(&self) -> Vec<Input> {

@@ -7,6 +7,7 @@ mod labels;
 mod meta;
 mod name;
 mod settings;
+mod tokens;
 
 pub use connection::Connection;
 pub use host_keys::HostKeys;
@@ -15,3 +16,4 @@ pub use labels::Labels;
 pub use meta::{Meta, Presence};
 pub use name::{KeyId, Name};
 pub use settings::{Input, Limits, Settings};
+pub use tokens::{Maker, Rotation};

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::{HostKeys, Name};
+use super::{HostKeys, Maker, Name, Rotation};
 use crate::api::declaration::{Fault, UNDECODABLE};
 use crate::api::time::{DEFAULT_TIMEOUT, parse_timeout};
 use crate::api::url::BaseUrl;
@@ -17,6 +17,8 @@ pub struct Settings {
     pub limits: Limits,
     pub host_keys: HostKeys,
     pub token: Entry,
+    pub rotation: Option<Rotation>,
+    pub service_accounts: Option<Maker>,
     pub ca_in_secret: Option<Entry>,
     pub ca_in_config_map: Option<Entry>,
     /// The names of Secrets.
@@ -76,8 +78,11 @@ impl Settings {
             key: key.unwrap_or_else(|| default.into()),
         };
         let secret = |at: Namespaced<SecretRef>| Name::new(&at.namespace, &at.reference.name);
-        let token = spec.token_secret_ref;
+        let at = spec.token_secret_ref;
+        let token = entry(&at.namespace, &at.reference.name, at.reference.key, "token");
         Ok(Self {
+            rotation: common.token_rotation.as_ref().map(|spec| Rotation::read(spec, &token.object)).transpose()?,
+            service_accounts: common.service_accounts.as_ref().map(Maker::read).transpose()?,
             host_keys: HostKeys::of(common.known_hosts.as_deref(), &url),
             url,
             limits: Limits {
@@ -85,7 +90,7 @@ impl Settings {
                 user_reads_per_minute: positive(common.user_reads_per_minute),
                 timeout: timeout.map_err(|message| fault("timeout", message))?,
             },
-            token: entry(&token.namespace, &token.reference.name, token.reference.key, "token"),
+            token,
             ca_in_secret: spec
                 .ca_secret_ref
                 .map(|at| entry(&at.namespace, &at.reference.name, at.reference.key, "ca.crt")),
@@ -99,6 +104,7 @@ impl Settings {
 
     pub fn inputs(&self) -> Vec<Input> {
         let entries = [&self.token].into_iter().chain(&self.ca_in_secret).map(|entry| &entry.object);
+        let entries = entries.chain(self.rotation.as_ref().map(|rotation| &rotation.secret));
         let secrets = entries.chain(&self.client_certificate).chain(&self.headers).cloned().map(Input::Secret);
         secrets.chain(self.ca_in_config_map.iter().map(|entry| Input::ConfigMap(entry.object.clone()))).collect()
     }

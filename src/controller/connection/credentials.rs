@@ -3,55 +3,81 @@
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use jiff::Timestamp;
 use secrecy::SecretString;
 
 use super::OpenConnection;
+use super::service_accounts::ServiceAccounts;
+use super::token_secret::former_token;
 use crate::api::names::digest;
-use crate::api::url::BaseUrl;
+use crate::api::time::until;
 use crate::api::view::{Connection, Settings};
-use crate::api::{Problem, Reason};
+use crate::api::{Problem, Reason, Token};
 use crate::cluster::Cluster;
-use crate::gitlab::{Client, Credentials, Observer, Pacer, ReadBudgets, Session, Shared, Tls, read_token};
+use crate::controller::Config;
+use crate::controller::scheduling::Errands;
+use crate::gitlab::{Client, Credentials, LiveToken, Observer, Pacer, ReadBudgets, Session, Shared, Tls};
 use crate::keys::text::decode_lossy;
+use crate::plan::token::service_accounts::Namer;
+use crate::plan::token::{StoredToken, secret};
 
 /// Long enough to outlast any hold that GitLab can ask for.
 const KEEP_PACER: Duration = Duration::from_secs(24 * 3600);
 const KEEP_HTTP_CLIENT: Duration = Duration::from_secs(3600);
 
 /// Holds what connections share where their addresses, tokens or certificates are the same.
-pub struct Loader {
-    allowed_urls: Vec<BaseUrl>,
+pub struct Loader<'a> {
+    config: &'a Config,
+    errands: &'a Errands,
     observer: Arc<dyn Observer>,
     http_clients: Shared<String, OnceLock<Result<reqwest::Client, String>>>,
     pacers: Shared<String, Pacer>,
+    live_tokens: Shared<String, LiveToken>,
     read_budgets: Arc<ReadBudgets>,
 }
 
-impl Loader {
-    pub fn new(allowed_urls: Vec<BaseUrl>, observer: Arc<dyn Observer>) -> Self {
-        let (http_clients, pacers, read_budgets) = Default::default();
-        Self { allowed_urls, observer, http_clients, pacers, read_budgets }
+impl<'a> Loader<'a> {
+    pub fn new(config: &'a Config, errands: &'a Errands, observer: Arc<dyn Observer>) -> Self {
+        let (http_clients, pacers, live_tokens, read_budgets) = Default::default();
+        Self { config, errands, observer, http_clients, pacers, live_tokens, read_budgets }
     }
 
-    pub async fn load(&self, cluster: &Cluster, connection: &Connection) -> Result<Arc<OpenConnection>, Problem> {
+    /// `spare` is the last rotated token that was seen to work.
+    pub async fn load(
+        &self,
+        cluster: &Arc<Cluster>,
+        connection: &Connection,
+        spare: Option<StoredToken>,
+    ) -> Result<Arc<OpenConnection>, Problem> {
         let settings = connection.settings.as_ref().map_err(invalid)?;
         let Settings { url, limits, .. } = settings;
-        let allowed = &self.allowed_urls;
+        let allowed = &self.config.allowed_urls;
         if !allowed.is_empty() && !allowed.contains(url) {
             let message =
                 format!("{url} is not among the operator's --allowed-urls. Correct url, or have the address allowed.");
             return Err(Problem::new(Reason::URLNotAllowed, message));
         }
-        let (credentials, tls) = (read_credentials(cluster, settings).await?, read_tls(cluster, settings).await?);
+        let StoredToken { token, state, .. } = read_token(cluster, connection, settings, spare).await?;
+        let live_token = settings.rotation.as_ref().map(|_| {
+            let live = self.live_tokens.get(format!("{} {}", connection.meta.uid, state.lineage), Duration::ZERO);
+            let doubt = state.claim.as_ref().map(|claim| until(Timestamp::now(), claim.awaited_until()));
+            live.offer(token.clone(), doubt.unwrap_or_default());
+            live
+        });
+        let (credentials, tls) =
+            (read_credentials(cluster, settings, token).await?, read_tls(cluster, settings).await?);
         // A client holds a copy of the system's roots, so connections share one where they can.
         let tls_digest = tls.digest(url);
         let http =
             self.http_clients.get(tls_digest.clone(), KEEP_HTTP_CLIENT).get_or_init(|| tls.http_client(url)).clone();
-        let (token_digest, headers_digest) = (credentials.token_digest(), credentials.headers_digest());
+        // A rotation changes neither the limits that have been used up nor the account.
+        let (token_digest, headers_digest) = (state.lineage, credentials.headers_digest());
+        let rest = format!("{limits:?} {:?} {:?}", settings.service_accounts, live_token.as_ref().map(Arc::as_ptr));
         let client = Client {
             http: http.map_err(|cause| invalid(format!("The way to GitLab cannot be set up: {cause}")))?,
             base: url.clone(),
             credentials,
+            live_token,
             limits: *limits,
             pacer: self.pacers.get(format!("{url} {token_digest}"), KEEP_PACER),
             read_budget: Arc::default(),
@@ -60,7 +86,11 @@ impl Loader {
         // The earlier failures may have been due to the certificates that this replaces.
         client.pacer.resume();
         Ok(Arc::new(OpenConnection {
-            digest: digest([url.as_str(), &token_digest, &headers_digest, &tls_digest, &format!("{limits:?}")]),
+            digest: digest([url.as_str(), &token_digest, &headers_digest, &tls_digest, &rest]),
+            service_accounts: settings.service_accounts.clone().map(|maker| {
+                let namer = Namer::new(&connection.meta.uid, &self.config.shard_suffix(), &self.config.identity);
+                ServiceAccounts::new(maker, namer, self.errands.clone())
+            }),
             session: Session::new(client, self.read_budgets.clone()),
             url: url.to_string(),
             token_digest,
@@ -72,10 +102,33 @@ fn invalid(cause: impl std::fmt::Display) -> Problem {
     Problem::new(Reason::InvalidSpec, format!("{cause}."))
 }
 
-async fn read_credentials(cluster: &Cluster, settings: &Settings) -> Result<Credentials, Problem> {
+async fn read_token(
+    cluster: &Arc<Cluster>,
+    connection: &Connection,
+    settings: &Settings,
+    spare: Option<StoredToken>,
+) -> Result<StoredToken, Problem> {
+    if let Some(rotation) = &settings.rotation {
+        // A Secret that is someone else's is reported by the connection, and does not stop its keys.
+        let own = cluster
+            .secret(&rotation.secret)
+            .await?
+            .and_then(|found| secret::read(&connection.as_owner(), &found).ok()?);
+        if let Some(stored) = own.or(spare) {
+            return Ok(stored);
+        }
+        if let Some(stored) = former_token(cluster, connection).await? {
+            return Ok(stored);
+        }
+    }
     let entry = &settings.token;
-    let token = read_token(&cluster.secret_entry(&entry.object, &entry.key).await?)
-        .map_err(|cause| invalid(format!("The entry {} of the Secret {} {cause}", entry.key, entry.object)))?;
+    let token = Token::read(&cluster.secret_entry(&entry.object, &entry.key).await?);
+    token
+        .map(StoredToken::given)
+        .map_err(|cause| invalid(format!("The entry {} of the Secret {} {cause}", entry.key, entry.object)))
+}
+
+async fn read_credentials(cluster: &Cluster, settings: &Settings, token: Token) -> Result<Credentials, Problem> {
     let headers = match &settings.headers {
         Some(secret) => cluster.secret_entries(secret).await?,
         None => Default::default(),

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use super::service_accounts::{Loan, ServiceAccounts};
 use crate::api::{Account, ConnectionRef, Problem, Reason};
 use crate::gitlab::{KeyOwner, Session, Urgency, User};
 
@@ -11,6 +12,7 @@ const RECHECK_POWER: Duration = Duration::from_secs(5);
 pub struct OpenConnection {
     pub session: Session,
     pub url: String,
+    pub(super) service_accounts: Option<ServiceAccounts>,
     pub(super) token_digest: String,
     /// Stands for all that went into the session.
     pub(super) digest: String,
@@ -48,9 +50,36 @@ impl OpenConnection {
         }
     }
 
+    /// The account as its group or project lists it. `None` for any other, and if the connection names neither.
+    pub async fn service_account(&self, account: &Account) -> Result<Option<User>, Problem> {
+        match (&self.service_accounts, account.user_id) {
+            (Some(all), Some(id)) => all.find(&self.session, id).await,
+            _ => Ok(None),
+        }
+    }
+
+    /// A token of the account's own, if it is a service account, whose keys no other token can write.
+    pub async fn borrow_token(&self, account: &Account) -> Result<Option<Loan>, Problem> {
+        match (&self.service_accounts, self.service_account(account).await?) {
+            (Some(all), Some(user)) => all.borrow(self.session.client(), user.id).await.map(Some),
+            _ => Ok(None),
+        }
+    }
+
     /// Keys are public, so any token could find one in place and lay claim to it. This stops those
     /// that certainly cannot write; GitLab judges the rest.
     pub async fn check_may_write(&self, account: &Account) -> Result<(), Problem> {
+        if let Some(all) = &self.service_accounts
+            && self.service_account(account).await?.is_none()
+        {
+            let message = format!(
+                "This connection manages only the service accounts that {} has made, and {} is not one of them. \
+                 Correct username, or use another connection.",
+                all.maker,
+                account.describe()
+            );
+            return Err(Problem::new(Reason::Forbidden, message));
+        }
         if self.obstacle_to_writing(account, None).await?.is_some()
             && let Some(obstacle) = self.obstacle_to_writing(account, Instant::now().checked_sub(RECHECK_POWER)).await?
         {
@@ -72,11 +101,12 @@ impl OpenConnection {
             self.session.facts(not_before).await.map_err(|error| error.problem("ask GitLab about the token"))?;
         Ok(match (self.key_owner(account).await?, owner) {
             _ if facts.is_read_only => Some("it lacks the api scope. Use a token that has it"),
+            _ if self.service_accounts.is_some() => None,
             (KeyOwner::TokenOwner, _) => None,
             (_, None) => Some("it may not read who owns it. Leave out username and userID, or let it read its user"),
-            (_, Some(owner)) if !owner.is_admin => {
-                Some("it is neither that account's nor an administrator's. Use one of those")
-            }
+            (_, Some(owner)) if !owner.is_admin => Some(
+                "it is neither that account's nor an administrator's. Use one of those or, for a service account, set serviceAccounts on the connection",
+            ),
             _ if facts.lacks_admin_mode => {
                 Some("Admin Mode is on and it lacks the admin_mode scope. Use a token that has it")
             }

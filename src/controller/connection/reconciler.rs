@@ -1,46 +1,73 @@
 //! One reconcile of a connection: ask GitLab about the token, and report.
 
+use std::sync::Arc;
 use std::time::Instant;
 
 use jiff::Timestamp;
 
+use super::rotation::Renewal;
 use super::{Sessions, triggers};
 use crate::api::Problem;
-use crate::api::view::{Connection, Name};
-use crate::cluster::{Abort, Change, Cluster, ObjectRef, Recorder, Scope, Tag};
-use crate::controller::scheduling::{Queue, wake};
+use crate::api::view::{Connection, Name, Settings};
+use crate::cluster::{Abort, Change, Cluster, ConnectionUpdate, ObjectRef, Recorder, Scope, Tag};
+use crate::controller::scheduling::{Drain, Errands, Queue, wake};
 use crate::gitlab::Urgency;
 use crate::plan::status::connection::{self, Accepted};
 use crate::plan::status::requeue::{self, Attempt, CONNECTION_INTERVAL, Reconciled};
 
 pub struct ConnectionReconciler<'a> {
-    pub cluster: &'a Cluster,
+    pub cluster: &'a Arc<Cluster>,
     pub queue: &'a Queue,
     pub recorder: &'a Recorder,
     pub sessions: &'a Sessions<'a>,
+    pub drain: &'a Drain,
+    pub errands: &'a Errands,
     pub scope: &'a Scope,
 }
 
 impl ConnectionReconciler<'_> {
     pub fn on_change(&self, change: &Change) {
-        if let Change::Connection(update) = change
-            && update.is_removal()
-        {
-            self.sessions.forget(&update.name);
+        if let Change::Connection(update) = change {
+            self.tell_of_kept_secret(update);
+            if update.is_removal() {
+                self.sessions.forget(&update.name);
+            }
         }
         triggers::on_change(self.queue, &self.cluster.cache(), change);
+    }
+
+    fn tell_of_kept_secret(&self, update: &ConnectionUpdate) {
+        let Some(old) = update.old.as_deref().filter(|old| old.rotation().is_some()) else { return };
+        let has_stopped = update.new.as_ref().is_none_or(|new| new.settings.is_ok() && new.rotation().is_none());
+        if let Some(secret) = old.status.token_secret_name.as_ref().filter(|_| has_stopped) {
+            self.recorder.publish(old.into(), connection::secret_kept(secret));
+        }
     }
 
     pub async fn reconcile(&self, name: &Name, attempt: Attempt) -> Reconciled {
         let Some(connection) = self.cluster.cache().connection(name).cloned() else {
             return Reconciled::SKIPPED;
         };
-        let probe = match self.is_in_shard(name).await {
-            Ok(false) => return Reconciled::SKIPPED,
-            Ok(true) => self.probe(&connection).await,
-            Err(problem) => Err(problem),
+        let (mut renewal, is_in_shard) = (None, self.is_in_shard(name).await);
+        if is_in_shard == Ok(false) {
+            return Reconciled::SKIPPED;
+        }
+        if let (Ok(settings @ Settings { rotation: Some(rotation), .. }), Ok(_)) = (&connection.settings, &is_in_shard)
+        {
+            let Self { cluster, sessions, scope, drain, errands, .. } = *self;
+            let mut work =
+                Renewal { cluster, sessions, scope, drain, errands, connection: &connection, events: Vec::new() };
+            renewal = Box::pin(work.run(settings, rotation)).await;
+            work.events.into_iter().for_each(|event| self.recorder.publish((&*connection).into(), event));
+            if renewal.is_none() {
+                return requeue::for_conflict(attempt);
+            }
+        }
+        let probe = match is_in_shard.err().or_else(|| renewal.as_ref()?.problem.clone()) {
+            Some(problem) => Err(problem),
+            None => self.probe(&connection).await,
         };
-        if let Some(report) = connection::report(&connection, &probe, Timestamp::now()) {
+        if let Some(report) = connection::report(&connection, &probe, renewal.as_ref(), Timestamp::now()) {
             let object = ObjectRef::from(&*connection);
             match self.cluster.write_status(object, &report.status).await {
                 Ok(_) => {}
@@ -50,14 +77,26 @@ impl ConnectionReconciler<'_> {
                     return requeue::for_upkeep(Some(&problem), attempt);
                 }
             }
-            if let Some(event) = report.event {
-                self.recorder.publish(object, event);
-            }
+            report.events.into_iter().for_each(|event| self.recorder.publish(object, event));
             if report.has_recovered {
                 wake::tagged_keys(self.queue, &self.cluster.cache(), &Tag::Uses(name.clone()));
             }
         }
-        requeue::for_upkeep(probe.as_ref().err(), attempt)
+        if probe.is_ok() {
+            self.sweep(&connection).await;
+        }
+        let requeue_at = renewal.and_then(|renewal| renewal.requeue_at);
+        requeue::for_connection(probe.as_ref().err(), requeue_at, Timestamp::now(), attempt)
+    }
+
+    /// It takes a read for each service account, so it comes after the report.
+    async fn sweep(&self, connection: &Connection) {
+        if let Ok(open) = self.sessions.open(connection).await
+            && let Some(all) = &open.service_accounts
+            && let Err(problem) = all.sweep(&open.session).await
+        {
+            tracing::warn!(resource = %connection.name, "{}", problem.message);
+        }
     }
 
     /// Opening a connection is what wakes its keys when a Secret's contents have changed.
@@ -86,7 +125,8 @@ impl ConnectionReconciler<'_> {
         if connection.asks_for_check() {
             self.sessions.doubt(&connection.name, Instant::now());
         }
-        let session = &self.sessions.open(connection).await?.session;
+        let open = self.sessions.open(connection).await?;
+        let session = &open.session;
         if connection.asks_for_check() {
             session.client().pacer.resume();
         }
@@ -95,6 +135,10 @@ impl ConnectionReconciler<'_> {
         let owner = session.owner(not_before, Urgency::Normal).await;
         let owner = owner.map_err(|error| error.problem("ask GitLab who owns the token"))?;
         let facts = session.facts(not_before).await.map_err(|error| error.problem("ask GitLab about the token"))?;
+        if let Some(all) = &open.service_accounts {
+            let listed = session.service_accounts(&all.maker, not_before).await;
+            listed.map_err(|error| all.problem(&error, "list the service accounts"))?;
+        }
         let (user_id, username) = owner.map(|owner| (owner.id, owner.username)).unzip();
         Ok(Accepted { user_id, username, expires_at: facts.expires_at, version: facts.version })
     }

@@ -12,14 +12,15 @@ use crate::api::view::{Connection, Name};
 use crate::api::{ConnectionKind, ConnectionRef, Problem, Reason};
 use crate::cluster::{Cluster, Scope, Tag};
 use crate::controller::Config;
-use crate::controller::scheduling::{Queue, wake};
+use crate::controller::scheduling::{Errands, Queue, wake};
 use crate::gitlab::Observer;
+use crate::plan::token::StoredToken;
 
 pub struct Sessions<'a> {
-    cluster: &'a Cluster,
+    cluster: &'a Arc<Cluster>,
     queue: &'a Queue,
     scope: &'a Scope,
-    loader: Loader,
+    loader: Loader<'a>,
     slots: Mutex<HashMap<Name, Arc<Slot>>>,
 }
 
@@ -27,6 +28,8 @@ pub struct Sessions<'a> {
 struct Slot {
     loaded: tokio::sync::Mutex<Option<Loaded>>,
     doubted_at: Mutex<Option<Instant>>,
+    /// The last rotated token that was seen to work. It mends a Secret that is deleted or restored to a dead token.
+    spare_token: Mutex<Option<StoredToken>>,
 }
 
 struct Loaded {
@@ -43,8 +46,14 @@ impl Loaded {
 }
 
 impl<'a> Sessions<'a> {
-    pub fn new(cluster: &'a Cluster, queue: &'a Queue, config: &'a Config, observer: Arc<dyn Observer>) -> Self {
-        let loader = Loader::new(config.allowed_urls.clone(), observer);
+    pub fn new(
+        cluster: &'a Arc<Cluster>,
+        queue: &'a Queue,
+        config: &'a Config,
+        errands: &'a Errands,
+        observer: Arc<dyn Observer>,
+    ) -> Self {
+        let loader = Loader::new(config, errands, observer);
         Self { cluster, queue, scope: &config.scope, loader, slots: Mutex::default() }
     }
 
@@ -89,7 +98,8 @@ impl<'a> Sessions<'a> {
         {
             return old.result.clone();
         }
-        let mut result = Box::pin(self.loader.load(self.cluster, connection)).await;
+        let spare = slot.spare_token.lock().clone();
+        let mut result = Box::pin(self.loader.load(self.cluster, connection, spare)).await;
         match (&result, loaded.as_ref()) {
             (Err(problem), _) if problem.reason == Reason::KubernetesError => return result,
             (Ok(new), Some(Loaded { result: Ok(old), .. })) if new.digest == old.digest => result = Ok(old.clone()),
@@ -121,6 +131,14 @@ impl<'a> Sessions<'a> {
 
     pub(super) fn doubted_at(&self, name: &Name) -> Option<Instant> {
         *self.slot(name).doubted_at.lock()
+    }
+
+    pub(super) fn spare_token(&self, name: &Name) -> Option<StoredToken> {
+        self.slot(name).spare_token.lock().clone()
+    }
+
+    pub(super) fn keep_spare_token(&self, name: &Name, stored: StoredToken) {
+        *self.slot(name).spare_token.lock() = Some(stored);
     }
 
     pub(super) fn forget(&self, name: &Name) {

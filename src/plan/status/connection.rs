@@ -3,8 +3,10 @@
 use jiff::Timestamp;
 
 use super::conditions::{conditions, is_news};
+use crate::api::time::{EXPIRY_WARNING, after, whole_seconds};
 use crate::api::view::Connection;
-use crate::api::{ConnectionStatus, Event, Problem, Reason};
+use crate::api::{Condition, ConnectionStatus, Event, Problem, Reason};
+use crate::plan::token;
 
 /// What GitLab has said of a token that it accepts. A fine-grained token may not be able to read any of it.
 #[derive(Clone, Debug, Default)]
@@ -17,16 +19,25 @@ pub struct Accepted {
 
 pub struct Report {
     pub status: ConnectionStatus,
-    pub event: Option<Event>,
+    pub events: Vec<Event>,
     /// The connection works again, so its keys should not wait for their own retries.
     pub has_recovered: bool,
 }
 
-/// `None` if there is nothing to write.
-pub fn report(connection: &Connection, probe: &Result<Accepted, Problem>, now: Timestamp) -> Option<Report> {
-    let (old, generation, problem) = (&connection.status, connection.meta.generation, probe.as_ref().err());
-    let says_nothing =
-        |problem: &Problem| matches!(problem.reason, Reason::RateLimited | Reason::KubernetesError) && !problem.stalled;
+/// `None` if there is nothing to write. `renewal` is absent for a connection that does not rotate its token.
+pub fn report(
+    connection: &Connection,
+    probe: &Result<Accepted, Problem>,
+    renewal: Option<&token::Outcome>,
+    now: Timestamp,
+) -> Option<Report> {
+    let (old, generation) = (&connection.status, connection.meta.generation);
+    let problem = probe.as_ref().err().map(|problem| with_whereabouts(connection, problem.clone()));
+    let problem = problem.as_ref();
+    let says_nothing = |problem: &Problem| {
+        matches!(problem.reason, Reason::RateLimited | Reason::KubernetesError | Reason::Progressing)
+            && !problem.stalled
+    };
     if connection.is_ready() && old.observed_generation == Some(generation) && problem.is_some_and(says_nothing) {
         return None;
     }
@@ -37,12 +48,84 @@ pub fn report(connection: &Connection, probe: &Result<Accepted, Problem>, now: T
     if let Ok(Accepted { user_id, username, expires_at, version }) = probe.clone() {
         status = ConnectionStatus { user_id, username, token_expires_at: expires_at, version, ..status };
     }
-    status.conditions = conditions(&old.conditions, generation, problem.map_or(Ok(success(connection)), Err), now);
+    describe_renewal(&mut status, connection, renewal, problem, now);
+    let warning = renewal.and_then(|renewal| renewal.warning.as_deref()).filter(|_| problem.is_none());
+    let success = [success(connection)].into_iter().chain(warning).collect::<Vec<_>>().join(" ");
+    status.conditions = conditions(&old.conditions, generation, problem.map_or(Ok(&success), Err), now);
+
+    let message =
+        |status: &ConnectionStatus| Condition::find(&status.conditions, "Ready").map(|ready| ready.message.clone());
+    let warning = warning.filter(|_| message(&status) != message(old));
+    let events = [
+        problem.filter(|problem| is_news(&old.conditions, problem)).map(Event::from),
+        warning.map(|warning| Event::warning("TokenRenewalFailed", warning.into())),
+        problem.map_or_else(|| warn_of_expiry(&mut status, renewal, now), |_| None),
+    ];
     (status != *old).then(|| Report {
         status,
-        event: problem.filter(|problem| is_news(&old.conditions, problem)).map(Event::from),
+        events: events.into_iter().flatten().collect(),
         has_recovered: problem.is_none() && !connection.is_ready() && !old.conditions.is_empty(),
     })
+}
+
+fn describe_renewal(
+    status: &mut ConnectionStatus,
+    connection: &Connection,
+    renewal: Option<&token::Outcome>,
+    problem: Option<&Problem>,
+    now: Timestamp,
+) {
+    match (connection.rotation(), renewal) {
+        (Some(rotation), Some(renewal)) if renewal.problem.is_none() => {
+            // The time from which it has been due stays, so that an alert can count from it.
+            let due_since = status.token_renewal_time.filter(|time| *time <= now).unwrap_or(whole_seconds(now));
+            status.token_renewal_time = Some(renewal.renewal_time.map_or(due_since, whole_seconds));
+            status.token_expires_at = renewal.expires_at.or(status.token_expires_at);
+            if renewal.renewal_time.is_some() {
+                status.token_secret_name = Some(rotation.secret.name.to_string());
+            }
+        }
+        // Without a token that works, the renewal will not come.
+        (Some(_), _) if problem.is_some_and(|problem| problem.stalled) => {
+            status.token_renewal_time =
+                status.token_renewal_time.filter(|time| *time <= now).or(Some(whole_seconds(now)));
+        }
+        (Some(_), _) => {}
+        (None, _) if problem.is_none() => (status.token_renewal_time, status.token_secret_name) = (None, None),
+        (None, _) => status.token_renewal_time = None,
+    }
+}
+
+/// Once `tokenRotation` is removed, `tokenSecretRef` names a token that we have ended.
+fn with_whereabouts(connection: &Connection, problem: Problem) -> Problem {
+    match &connection.status.token_secret_name {
+        Some(secret) if connection.rotation().is_none() && problem.reason == Reason::Unauthorized => {
+            let message = format!(
+                "{} The last rotated token is in the Secret {secret}. Point tokenSecretRef to it, or put tokenRotation back.",
+                problem.message
+            );
+            Problem { message, ..problem }
+        }
+        _ => problem,
+    }
+}
+
+/// For a connection that has stopped rotating, or is gone.
+pub fn secret_kept(secret: &str) -> Event {
+    let note = format!(
+        "The Secret {secret} is kept, because it holds the only live token, which is no longer rotated. Name it in a \
+         connection's tokenSecretRef, or revoke the token in GitLab and delete the Secret."
+    );
+    Event::warning("TokenSecretKept", note)
+}
+
+/// Notes the warning in `status`, so that it is given once for each expiry.
+fn warn_of_expiry(status: &mut ConnectionStatus, renewal: Option<&token::Outcome>, now: Timestamp) -> Option<Event> {
+    let will_renew = renewal.is_some_and(|renewal| renewal.renewal_time.is_some() || renewal.warning.is_none());
+    let expiry = status.token_expires_at.filter(|expiry| *expiry <= after(now, EXPIRY_WARNING) && !will_renew)?;
+    let fix = if renewal.is_some() { "Its rotation has failed" } else { "Replace it, or set tokenRotation" };
+    (status.warned_of_expiry.replace(expiry) != Some(expiry))
+        .then(|| Event::warning("TokenExpiringSoon", format!("The token expires at {expiry}. {fix}.")))
 }
 
 fn success(connection: &Connection) -> &'static str {

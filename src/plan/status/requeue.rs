@@ -157,6 +157,22 @@ pub fn for_upkeep(problem: Option<&Problem>, attempt: Attempt) -> Reconciled {
     Reconciled::requeue(Ending::of(problem), wait, Priority::Upkeep)
 }
 
+/// `requeue_at` is when the rotation of its token has more to do.
+pub fn for_connection(
+    problem: Option<&Problem>,
+    requeue_at: Option<Timestamp>,
+    now: Timestamp,
+    attempt: Attempt,
+) -> Reconciled {
+    let mut reconciled = for_upkeep(problem, attempt);
+    if let (Some(requeue), Some(time)) = (&mut reconciled.requeue, requeue_at) {
+        // Two clusters that were restored from one backup must not rotate in the same instant.
+        let wait = until(now, time);
+        requeue.after = requeue.after.min(wait + MARGIN + (wait / 10).min(LONGEST_RETRY).mul_f64(attempt.jitter));
+    }
+    reconciled
+}
+
 /// For a write that was refused because the object had changed.
 pub fn for_conflict(attempt: Attempt) -> Reconciled {
     Reconciled::requeue(Ending::Retry, backoff(FIRST_CONFLICT_RETRY, LONGEST_CONFLICT_RETRY, attempt), Priority::Change)

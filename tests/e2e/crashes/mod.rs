@@ -1,11 +1,12 @@
 //! A crash at every write. Each scenario is run cleanly, and then once for each of its writes to GitLab or
 //! Kubernetes, with the real process killed just before that write, and again just after it with the reply lost.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+mod tokens;
+mod tripwire;
 
 use parking_lot::Mutex;
 
+use self::tripwire::Tripwire;
 use crate::prelude::*;
 
 /// Cases mostly wait: for processes, and for unanswered adds to settle.
@@ -47,6 +48,7 @@ struct Keys {
     second: TestKey,
     edited: TestKey,
     bystander: TestKey,
+    is_for_service_account: bool,
 }
 
 /// What GitLab ends with, with generated keys named by where they are, and how many adds it took.
@@ -130,41 +132,25 @@ fn is_settled(bed: &Bed, kind: &str, survivor: Option<&str>, is_rotating: bool) 
 }
 
 fn play(scenario: Scenario, keys: &Keys, crash: Option<Crash>) -> Ending {
-    let (bed, proxy, kind) = (Bed::new(), Proxy::to(&SHARED), keys.first.kind());
+    let (bed, kind) = (Bed::new(), keys.first.kind());
+    if keys.is_for_service_account {
+        // alice becomes a service account of a group that bob owns.
+        let mut gitlab = bed.gitlab.state();
+        gitlab.namespaces.push(Namespace { kind: "groups", id: 100, path: "bots".into(), manager: BOB });
+        gitlab.user(ALICE).made_by = Some(100);
+        gitlab.token(ALICE_TOKEN).is_revoked = true;
+        drop(gitlab);
+        bed.connect("default", &bed.gitlab.url, BOB_TOKEN, json!({"serviceAccounts": {"group": "bots"}}));
+    }
     bed.gitlab.state().plant(ALICE, &keys.bystander.public, "bystander");
     scenario.prepare(&bed, keys);
     scenario.begin(&bed, keys);
     let adds_before = bed.mails();
 
-    type Killer = Box<dyn Fn() + Send>;
-    let (writes, killer, crashes) =
-        (Arc::new(AtomicUsize::new(0)), Arc::<Mutex<Option<Killer>>>::default(), Arc::new(AtomicUsize::new(0)));
-    let tripwire = || {
-        let (writes, killer, crashes) = (writes.clone(), killer.clone(), crashes.clone());
-        move |is_write: bool| {
-            let index = is_write.then(|| writes.fetch_add(1, SeqCst))?;
-            let (crash, killer, crashes) =
-                (crash.filter(|crash| crash.at_write == index)?, killer.clone(), crashes.clone());
-            let then = Box::new(move || {
-                killer.lock().iter().for_each(|kill| kill());
-                crashes.fetch_add(1, SeqCst);
-            });
-            Some(Fault::Cut { does_work: crash.is_after, then })
-        }
-    };
-    let (for_gitlab, for_cluster) = (tripwire(), tripwire());
-    bed.gitlab.state().inject(move |request| for_gitlab(request.is_write()));
-    proxy.inject(move |method, _| for_cluster(method != "GET"));
-
     let (mut survivor, mut is_rotating) =
         (scenario.survivor(), matches!(scenario, Scenario::Rotate | Scenario::Revoke));
-    let mut operator = {
-        let mut killer = killer.lock();
-        let operator = bed.spawn(&proxy.login, &[]);
-        *killer = Some(Box::new(operator.killer()));
-        operator
-    };
-    wait_until("the end or the crash", || crashes.load(SeqCst) > 0 || is_settled(&bed, kind, survivor, is_rotating));
+    let (tripwire, mut operator) = Tripwire::start(&bed, crash.map(|crash| (crash.at_write, crash.is_after)));
+    wait_until("the end or the crash", || tripwire.has_fired() || is_settled(&bed, kind, survivor, is_rotating));
     if let Some(crash) = crash {
         // The last writes are events, which may come after the end.
         drop(operator);
@@ -188,16 +174,26 @@ fn play(scenario: Scenario, keys: &Keys, crash: Option<Crash>) -> Ending {
     wait_until("no stray Secret", || bed.names("Secret") == ["default", "generated"][..1 + usize::from(has_secret)]);
     wait_until("the pass to end", || operator.key_passes() > 0 || survivor.is_none());
 
+    if keys.is_for_service_account {
+        // The tokens of a process that crashed go at the next start, and its own when it stops.
+        let ours =
+            || bed.gitlab.state().tokens.values().filter(|token| token.user == ALICE && !token.is_revoked).count();
+        operator.signal("TERM");
+        operator.exit_code();
+        let _operator = (ours() > 0).then(|| bed.start());
+        wait_until("no token to be left", || ours() == 0);
+    }
+    let writes = tripwire.writes();
     let in_secret = key_in_secret(&bed).flatten();
     let name = |key: &Key| {
         if Some(&key.fingerprint) == in_secret.as_ref() { "in the Secret".into() } else { key.text.clone() }
     };
     let held = bed.gitlab.state().keys().map(|key| (key.owner, name(key), key.title.clone())).collect();
     let revoked = bed.gitlab.state().revoked.len();
-    Ending { held, adds: bed.mails() - adds_before, writes: writes.load(SeqCst), revoked }
+    Ending { held, adds: bed.mails() - adds_before, writes, revoked }
 }
 
-fn crash_at_every_write(scenario: Scenario, key_type: KeyType) {
+fn crash_at_every_write(scenario: Scenario, key_type: KeyType, is_for_service_account: bool) {
     let (first, revised) = match (scenario, key_type) {
         (Scenario::NewDetails, KeyType::Gpg) => {
             let keyring = Keyring::with_key("ed25519", "never");
@@ -206,18 +202,17 @@ fn crash_at_every_write(scenario: Scenario, key_type: KeyType) {
         _ => (TestKey::new(key_type), TestKey::new(key_type)),
     };
     let [second, edited, bystander] = [(); 3].map(|()| TestKey::new(key_type));
-    let keys = Keys { first, revised, second, edited, bystander };
+    let keys = Keys { first, revised, second, edited, bystander, is_for_service_account };
     let clean = play(scenario, &keys, None);
     assert!(clean.writes >= 3 && clean.held.len() == 1 + scenario.survivor().iter().count(), "{clean:?}");
 
     assert_eq!(clean.revoked, usize::from(scenario == Scenario::Revoke && key_type == KeyType::Gpg));
 
     let variants = [Meanwhile::Nothing, Meanwhile::Edited, Meanwhile::Deleted];
-    let variants = &variants[..if scenario == Scenario::Delete { 1 } else { 3 }];
+    let variants = &variants[..if scenario == Scenario::Delete || is_for_service_account { 1 } else { 3 }];
     let crash = |at_write, meanwhile| [false, true].map(|is_after| Crash { at_write, is_after, meanwhile });
     let pending: Vec<Crash> =
         variants.iter().flat_map(|m| (0..clean.writes).flat_map(|at_write| crash(at_write, *m))).collect();
-    let pending = Mutex::new(pending);
     let check = |crash: Crash| {
         let Ending { held, adds, revoked, .. } = play(scenario, &keys, Some(crash));
         let context = format!("{crash:?} ended with {held:?} after {adds} adds");
@@ -235,21 +230,40 @@ fn crash_at_every_write(scenario: Scenario, key_type: KeyType) {
             Meanwhile::Deleted => assert!(held == clean.held[..1] && adds <= clean.adds, "{context}"),
         }
     };
+    in_parallel(pending, check);
+}
+
+fn in_parallel<T: Send>(cases: Vec<T>, check: impl Fn(T) + Sync) {
+    let pending = Mutex::new(cases);
     std::thread::scope(|scope| {
         for _ in 0..CASES_AT_ONCE {
-            scope.spawn(|| std::iter::from_fn(|| pending.lock().pop()).for_each(check));
+            scope.spawn(|| std::iter::from_fn(|| pending.lock().pop()).for_each(&check));
         }
     });
 }
 
-/// One test, so that the scenarios take turns on the cores.
 #[test]
 fn a_crash_at_any_write_loses_leaks_and_duplicates_nothing() {
     use Scenario::*;
     for scenario in [Create, NewMaterial, NewDetails, Move, HandOver, Delete, Generate, Rotate, Reformat, Revoke] {
         for key_type in BOTH.into_iter().filter(|key_type| scenario != Reformat || *key_type == KeyType::Ssh) {
             eprintln!("{scenario:?}, {key_type:?}");
-            crash_at_every_write(scenario, key_type);
+            crash_at_every_write(scenario, key_type, false);
         }
     }
+}
+
+#[test]
+fn a_crash_leaves_no_token_of_a_service_account_behind() {
+    use Scenario::*;
+    for (scenario, key_type) in
+        [(Create, KeyType::Ssh), (Rotate, KeyType::Ssh), (Rotate, KeyType::Gpg), (Delete, KeyType::Gpg)]
+    {
+        crash_at_every_write(scenario, key_type, true);
+    }
+}
+
+#[test]
+fn a_crash_loses_the_connections_token_only_within_gitlabs_own_rotation() {
+    tokens::crash_at_every_write();
 }

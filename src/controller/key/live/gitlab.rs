@@ -3,12 +3,15 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use tokio::sync::OwnedRwLockReadGuard;
+
 use super::Resolver;
 use super::memory::{KeyLists, ListId};
 use crate::api::{Account, ConnectionKind, ConnectionRef, Failure, Problem, Reason};
+use crate::controller::connection::{Loan, OpenConnection};
 use crate::controller::key::access::{GitLabAccess, Writer};
 use crate::controller::scheduling::{Drain, Writing};
-use crate::gitlab::{Error, KeyList, KeyRoutes, ListWriter, User};
+use crate::gitlab::{Error, KeyList, KeyOwner, KeyRoutes, ListWriter, User};
 use crate::keys::RegisteredKey;
 use crate::plan::key::{Add, Freshness, KeyRead, Query, Removal};
 
@@ -29,6 +32,7 @@ pub struct LiveGitLab<'a> {
 /// One account's keys of the resource's kind, and the way to them.
 struct AccountKeys {
     account: Account,
+    open: Arc<OpenConnection>,
     routes: KeyRoutes,
     list: Arc<KeyList>,
 }
@@ -81,6 +85,7 @@ impl<'a> LiveGitLab<'a> {
         Ok(AccountKeys {
             account: account.clone(),
             routes: KeyRoutes { client: open.session.client(), kind, owner },
+            open,
             list,
         })
     }
@@ -138,11 +143,19 @@ impl GitLabAccess for LiveGitLab<'_> {
         for account in removal.map(|removal| &removal.account).into_iter().chain(add.map(|add| &add.account)) {
             targets.push(self.keys_of(account).await?);
         }
+        let mut loans = Vec::new();
+        for keys in &targets {
+            loans.extend(
+                Box::pin(keys.open.borrow_token(&keys.account)).await?.map(|loan| (keys.account.clone(), loan)),
+            );
+        }
+        let mut no_rotations = Vec::new();
         for same_token in
             targets.chunk_by(|one, other| Arc::ptr_eq(&one.routes.client.pacer, &other.routes.client.pacer))
         {
             let reserved = same_token[0].routes.client.reserve(same_token.len()).await;
             reserved.map_err(|error| error.problem("write to GitLab"))?;
+            no_rotations.extend(same_token[0].routes.client.begin_writes().await);
         }
         if self.writing.is_none() {
             self.writing = Some(self.drain.begin_writing().await);
@@ -154,13 +167,16 @@ impl GitLabAccess for LiveGitLab<'_> {
         for keys in targets {
             lists.push(keys.list.clone().open_for_writing().await);
         }
-        Ok(LiveWriter { gitlab: self, lists })
+        Ok(LiveWriter { gitlab: self, lists, loans, _no_rotations: no_rotations })
     }
 }
 
 struct LiveWriter<'g, 'a> {
     gitlab: &'g mut LiveGitLab<'a>,
     lists: Vec<ListWriter>,
+    /// The tokens of the service accounts among the targets.
+    loans: Vec<(Account, Loan)>,
+    _no_rotations: Vec<OwnedRwLockReadGuard<()>>,
 }
 
 impl LiveWriter<'_, '_> {
@@ -172,6 +188,20 @@ impl LiveWriter<'_, '_> {
         self.lists.iter().find(|writer| writer.is_for(&keys.list)).ok_or_else(unprepared)
     }
 
+    /// Makes one write with the token that can make it.
+    async fn write<T>(
+        &self,
+        keys: &AccountKeys,
+        write: impl AsyncFnOnce(&ListWriter, &KeyRoutes) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let list = self.list_of(keys)?;
+        let Some((_, loan)) = self.loans.iter().find(|(account, _)| *account == keys.account) else {
+            return write(list, &keys.routes).await;
+        };
+        let routes = KeyRoutes { client: loan.client(), kind: keys.routes.kind, owner: KeyOwner::TokenOwner };
+        write(list, &routes).await.map_err(|error| loan.review(error))
+    }
+
     fn note_write(&mut self, removed: Option<i64>) {
         (self.gitlab.resolver.timing.last_write, self.gitlab.just_removed) = (Some(Instant::now()), removed);
     }
@@ -180,8 +210,11 @@ impl LiveWriter<'_, '_> {
 impl Writer for LiveWriter<'_, '_> {
     async fn remove(&mut self, removal: &Removal) -> Result<(), Error> {
         let keys = self.keys_of(&removal.account)?;
-        let result =
-            self.list_of(&keys)?.remove(&keys.routes, removal.key_id, &removal.fingerprint, removal.method).await;
+        let result = self
+            .write(&keys, async |list, routes| {
+                list.remove(routes, removal.key_id, &removal.fingerprint, removal.method).await
+            })
+            .await;
         self.note_write(result.is_ok().then_some(removal.key_id));
         match result {
             Err(error) if error.failure == Failure::UserNotFound => Ok(()),
@@ -191,7 +224,7 @@ impl Writer for LiveWriter<'_, '_> {
 
     async fn add(mut self, add: &Add) -> Result<Arc<RegisteredKey>, Error> {
         let keys = self.keys_of(&add.account)?;
-        let result = self.list_of(&keys)?.add(&keys.routes, &add.fingerprint, &add.draft).await;
+        let result = self.write(&keys, async |list, routes| list.add(routes, &add.fingerprint, &add.draft).await).await;
         self.note_write(None);
         result
     }

@@ -60,7 +60,7 @@ impl Resolver<'_> {
         if self.resource.asks_for_check() {
             open.session.client().pacer.resume();
         }
-        let user = match open
+        let mut user = match open
             .session
             .resolve(selector, self.not_before(freshness), self.cache_lifetime(), self.urgency(freshness))
             .await
@@ -86,6 +86,10 @@ impl Resolver<'_> {
         }
         let account = open.account(reference, user.as_ref());
         open.check_may_write(&account).await?;
+        // Only the list of service accounts shows their addresses to a token that is no administrator's.
+        if let (Some(user), Some(listed)) = (&mut user, open.service_account(&account).await?) {
+            user.profile = listed.profile.or(&user.profile);
+        }
         Ok(Resolved { account, user })
     }
 
@@ -114,6 +118,10 @@ impl Resolver<'_> {
     pub async fn verified_addresses(&self, account: &Account) -> Option<Vec<String>> {
         let connection = self.sessions.find(&self.resource.id.name, &account.connection_ref).ok()?;
         let open = self.sessions.open(&connection).await.ok()?;
+        if let Some(listed) = open.service_account(account).await.ok()? {
+            // It cannot sign in to add another.
+            return (!listed.profile.email.is_empty()).then(|| vec![listed.profile.email]);
+        }
         open.session.verified_addresses(open.key_owner(account).await.ok()?, self.not_before(Freshness::Recent)).await
     }
 

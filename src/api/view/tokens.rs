@@ -1,0 +1,67 @@
+//! The checked forms of `tokenRotation` and `serviceAccounts`.
+
+use std::fmt;
+use std::time::Duration;
+
+use super::Name;
+use crate::api::declaration::Fault;
+use crate::api::time::{DEFAULT_TOKEN_LIFE, DURATION_HELP, SHORTEST_TOKEN_LIFE, parse_duration};
+use crate::api::{PathOrId, ServiceAccounts, TokenRotation, names, rules};
+
+#[derive(Clone, Debug)]
+pub struct Rotation {
+    pub secret: Name,
+    pub duration: Duration,
+    pub renew_before: Duration,
+}
+
+impl Rotation {
+    /// `source` is the Secret of the first token.
+    pub(super) fn read(spec: &TokenRotation, source: &Name) -> Result<Self, Fault> {
+        let check =
+            |holds: bool, field, message: &str| holds.then_some(()).ok_or(Fault { field, message: message.into() });
+        let duration = |field, text: &Option<String>| {
+            let parsed = text.as_deref().map(parse_duration);
+            check(parsed != Some(None), field, DURATION_HELP).map(|()| parsed.flatten())
+        };
+        let life = duration("tokenRotation.duration", &spec.duration)?.unwrap_or(DEFAULT_TOKEN_LIFE);
+        let renew_before = duration("tokenRotation.renewBefore", &spec.renew_before)?;
+        let renew_before = renew_before.unwrap_or(Duration::from_secs(life.as_secs() / 3));
+        check(life >= SHORTEST_TOKEN_LIFE, "tokenRotation.duration", rules::TOKEN_DURATION)?;
+        check(!renew_before.is_zero(), "tokenRotation.renewBefore", rules::AT_LEAST_A_SECOND)?;
+        check(renew_before < life, "tokenRotation.renewBefore", rules::TOKEN_RENEW_BEFORE)?;
+        check(names::is_object_name(&spec.secret_name), "tokenRotation.secretName", "must be a Secret's name")?;
+        check(spec.secret_name != *source.name, "tokenRotation.secretName", rules::OWN_TOKEN_SECRET)?;
+        Ok(Self { secret: source.beside(&spec.secret_name), duration: life, renew_before })
+    }
+}
+
+/// The group or project that has made some service accounts, by path or by id.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Maker {
+    Group(String),
+    Project(String),
+}
+
+impl Maker {
+    pub(super) fn read(spec: &ServiceAccounts) -> Result<Self, Fault> {
+        let text = |name: &PathOrId| match name {
+            PathOrId::Id(id) => id.to_string(),
+            PathOrId::Path(path) => path.clone(),
+        };
+        match (&spec.group, &spec.project) {
+            (Some(group), None) => Ok(Self::Group(text(group))),
+            (None, Some(project)) => Ok(Self::Project(text(project))),
+            _ => Err(Fault { field: "serviceAccounts", message: rules::ONE_OWNER.into() }),
+        }
+    }
+}
+
+impl fmt::Display for Maker {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Group(name) => write!(formatter, "the group {name}"),
+            Self::Project(name) => write!(formatter, "the project {name}"),
+        }
+    }
+}

@@ -1,0 +1,57 @@
+//! Sends a rotation and stores its reply. This runs as an errand, so neither a stop nor a lost lease cuts it short.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use jiff::Timestamp;
+
+use super::token_secret::TokenSecret;
+use crate::api::time::backoff;
+use crate::cluster::Abort;
+use crate::gitlab::tokens::{TokenOwner, create_token, rotate_own_token};
+use crate::gitlab::{Client, LiveToken};
+use crate::plan::token::replies::{Reply, settle};
+use crate::plan::token::{Method, Order};
+
+const FIRST_PAUSE: Duration = Duration::from_millis(100);
+const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+/// For a reply that costs no token if it is not stored.
+const ATTEMPTS: u32 = 3;
+
+pub async fn exchange(client: Arc<Client>, order: Order, mut secret: TokenSecret) -> Reply {
+    let hold = client.live_token.as_ref().filter(|_| order.method == Method::Rotate).map(LiveToken::hold);
+    let client = client.with_token(&order.claimed.token);
+    let result = match order.method {
+        Method::Rotate => rotate_own_token(&client, order.token.expires_at).await,
+        Method::Create(user_id) => create_token(&client, &TokenOwner::User(user_id), &order.token).await,
+    };
+    if let (Some(hold), Ok(issued)) = (hold, &result) {
+        hold.release_with(issued.token.clone());
+    }
+    let is_only_copy = result.is_ok() && order.method == Method::Rotate;
+    let reply = result.map_or_else(|error| Reply::Failed(error.failure, error.words), Reply::Issued);
+    for failures in (0..u32::MAX).take_while(|failures| is_only_copy || *failures < ATTEMPTS) {
+        match store(&order, &reply, &mut secret, failures).await {
+            Ok(()) => break,
+            Err(Abort::Stale) => {}
+            Err(Abort::Failed(problem)) if is_only_copy => tracing::error!(
+                secret = %secret.name,
+                "the new token exists only in this process, which does not stop until it is stored. {}",
+                problem.message
+            ),
+            Err(Abort::Failed(problem)) => tracing::warn!(secret = %secret.name, "{}", problem.message),
+        }
+        tokio::time::sleep(backoff(FIRST_PAUSE, LONGEST_PAUSE, failures, fastrand::f64())).await;
+    }
+    reply
+}
+
+async fn store(order: &Order, reply: &Reply, secret: &mut TokenSecret, failures: u32) -> Result<(), Abort> {
+    if failures > 0 {
+        secret.read().await?;
+    }
+    match settle(order, reply, secret.stored.as_ref(), Timestamp::now()) {
+        Some(stored) => secret.store(&stored).await,
+        None => Ok(()),
+    }
+}

@@ -1,0 +1,78 @@
+//! The token of a connection that rotates it. Every client of that connection takes it from here for each request.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::{OwnedRwLockReadGuard, OwnedRwLockWriteGuard, RwLock, watch};
+use tokio::time::{Instant, timeout_at};
+
+use crate::api::Token;
+
+#[derive(Default)]
+pub struct LiveToken {
+    state: watch::Sender<State>,
+    writes: Arc<RwLock<()>>,
+}
+
+#[derive(Default)]
+struct State {
+    token: Option<Token>,
+    /// Our own rotation has ended this one, though the Secret may still hold it.
+    superseded: Option<Token>,
+    /// Our own rotation is on its way to GitLab.
+    is_held: bool,
+    /// Until then, another process may be rotating it.
+    expects_successor: Option<Instant>,
+}
+
+/// Requests wait until this is dropped.
+pub struct Hold(Arc<LiveToken>);
+
+impl LiveToken {
+    /// Takes what the Secret holds. `doubt` is for how long a rotation may yet replace that.
+    pub fn offer(&self, token: Token, doubt: Duration) {
+        self.state.send_modify(|state| {
+            if state.superseded.as_ref() != Some(&token) {
+                (state.token, state.superseded) = (Some(token), None);
+            }
+            state.expects_successor = Some(Instant::now() + doubt);
+        });
+    }
+
+    pub fn hold(self: &Arc<Self>) -> Hold {
+        self.state.send_modify(|state| state.is_held = true);
+        Hold(self.clone())
+    }
+
+    /// Waits for the writes under way, so that no rotation comes between a removal and its add.
+    pub async fn exclude_writes(&self) -> OwnedRwLockWriteGuard<()> {
+        self.writes.clone().write_owned().await
+    }
+
+    pub(super) async fn begin_writes(&self) -> OwnedRwLockReadGuard<()> {
+        self.writes.clone().read_owned().await
+    }
+
+    pub(super) async fn current(&self) -> Option<Token> {
+        self.state.subscribe().wait_for(|state| !state.is_held).await.ok()?.token.clone()
+    }
+
+    /// The token to try again with, after GitLab has refused `refused`.
+    pub(super) async fn successor(&self, refused: &Token) -> Option<Token> {
+        let deadline = self.state.borrow().expects_successor.unwrap_or_else(Instant::now);
+        _ = timeout_at(deadline, self.state.subscribe().wait_for(|state| state.token.as_ref() != Some(refused))).await;
+        self.current().await.filter(|token| token != refused)
+    }
+}
+
+impl Hold {
+    pub fn release_with(self, successor: Token) {
+        self.0.state.send_modify(|state| state.superseded = state.token.replace(successor));
+    }
+}
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        self.0.state.send_modify(|state| state.is_held = false);
+    }
+}

@@ -1,0 +1,65 @@
+//! Lays a token out in our Secret, and reads it back.
+
+use k8s_openapi::{ByteString, api::core::v1::Secret};
+use kube::ResourceExt;
+use serde::{Deserialize, Serialize};
+
+use super::state::{StoredToken, TokenState};
+use crate::api::names::{GENERATED_LABEL, TOKEN_DIGEST_LABEL, TOKEN_FOR_ANNOTATION, TOKEN_STATE_ANNOTATION};
+use crate::api::{Problem, Reason, Token};
+
+const TOKEN_ENTRY: &str = "token";
+const PREVIOUS_ENTRY: &str = "previous";
+
+#[derive(Default, Serialize, Deserialize)]
+struct Annotation {
+    /// The digest of the token that the rest is about.
+    token: String,
+    #[serde(flatten)]
+    state: TokenState,
+}
+
+/// Fails unless the Secret is marked for `owner`.
+pub fn read(owner: &str, secret: &Secret) -> Result<Option<StoredToken>, Problem> {
+    if secret.annotations().get(TOKEN_FOR_ANNOTATION).is_none_or(|mark| mark != owner) {
+        let message = format!(
+            "The Secret {} was not made for this connection, and is never overwritten. Choose another \
+             tokenRotation.secretName or, if the connection was renamed, set the Secret's annotation \
+             {TOKEN_FOR_ANNOTATION} to {owner}.",
+            secret.name_any()
+        );
+        return Err(Problem::new(Reason::SecretConflict, message));
+    }
+    Ok(read_any(secret))
+}
+
+pub fn read_any(secret: &Secret) -> Option<StoredToken> {
+    let entry = |name: &str| secret.data.as_ref()?.get(name).map(|bytes| &bytes.0[..]);
+    let token = Token::read(entry(TOKEN_ENTRY)?).ok()?;
+    let annotation = secret.annotations().get(TOKEN_STATE_ANNOTATION);
+    let Annotation { token: digest, mut state } =
+        annotation.and_then(|text| serde_json::from_str(text).ok()).unwrap_or_default();
+    if digest != token.digest() {
+        // A person has put it there.
+        state = TokenState { lineage: token.digest(), source: state.source, ..TokenState::default() };
+    }
+    let lines = entry(PREVIOUS_ENTRY).unwrap_or_default().split(|byte| *byte == b'\n');
+    let previous = lines.filter_map(|line| Token::read(line).ok()).filter(|previous| *previous != token).collect();
+    Some(StoredToken { token, previous, state })
+}
+
+/// `found` with our parts replaced, and everyone else's left alone.
+pub fn render(owner: &str, name: &str, found: Option<Secret>, stored: &StoredToken) -> Secret {
+    let (mut secret, digest) = (found.unwrap_or_default(), stored.token.digest());
+    secret.metadata.name = Some(name.into());
+    secret.labels_mut().extend([(GENERATED_LABEL.into(), "true".into()), (TOKEN_DIGEST_LABEL.into(), digest.clone())]);
+    let state = serde_json::to_string(&Annotation { token: digest, state: stored.state.clone() }).unwrap_or_default();
+    secret
+        .annotations_mut()
+        .extend([(TOKEN_FOR_ANNOTATION.into(), owner.into()), (TOKEN_STATE_ANNOTATION.into(), state)]);
+    let (entries, previous) = (secret.data.get_or_insert_default(), stored.previous.iter().map(Token::expose));
+    entries.insert(TOKEN_ENTRY.into(), ByteString(stored.token.expose().into()));
+    entries.insert(PREVIOUS_ENTRY.into(), ByteString(previous.collect::<Vec<_>>().join("\n").into()));
+    entries.retain(|name, bytes| name != PREVIOUS_ENTRY || !bytes.0.is_empty());
+    secret
+}

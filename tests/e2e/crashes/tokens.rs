@@ -1,0 +1,54 @@
+//! A crash at every write of a rotation of the connection's own token.
+
+use super::{Tripwire, in_parallel};
+use crate::prelude::*;
+use crate::tokens::{LIVE, renewed, rotating, stored};
+
+/// Spares the test the wait for a claim to run out.
+fn age_claims(bed: &Bed) {
+    let Some(secret) = bed.get("Secret", LIVE) else { return };
+    let state = secret["metadata"]["annotations"]["gitlabkeys.dev/token-state"].as_str().unwrap();
+    let since = regex_lite::Regex::new(r#""since":"[^"]*""#).unwrap();
+    bed.annotate("Secret", LIVE, "token-state", &since.replace_all(state, format!(r#""since":"{}""#, in_seconds(-90))));
+}
+
+/// Returns how many writes there were, and whether the token was lost.
+fn play(token: &str, user: i64, crash: Option<(usize, bool)>) -> (usize, bool) {
+    let bed = Bed::bare(&SHARED).connected(token);
+    rotating(&bed, json!({}));
+    let (tripwire, operator) = Tripwire::start(&bed, crash);
+    wait_until("the end or the crash", || {
+        tripwire.has_fired() || (bed.count_events("TokenRotated") > 0 && is_reported(&bed))
+    });
+    drop(operator);
+    bed.gitlab.state().heal();
+    age_claims(&bed);
+    let is_lost = bed.gitlab.state().tokens.get(&stored(&bed)).is_some_and(|held| held.is_revoked);
+    let _operator = bed.start();
+    if is_lost {
+        assert_says(message(&bed.reason(CONNECTION, "default", "Unauthorized")), "The token is lost.");
+        assert_eq!((bed.live_tokens(user).len(), bed.gitlab.state().reuses), (1, 0));
+    } else {
+        renewed(&bed, user, token);
+    }
+    (tripwire.writes(), is_lost)
+}
+
+fn is_reported(bed: &Bed) -> bool {
+    bed.get(CONNECTION, "default").unwrap()["status"]["tokenSecretName"].is_string()
+}
+
+/// GitLab's own rotation has one window: from its doing the work until the reply is stored.
+pub fn crash_at_every_write() {
+    for (token, user, losses) in [(ROOT_TOKEN, ROOT, 0), (ALICE_TOKEN, ALICE, 2)] {
+        let (writes, _) = play(token, user, None);
+        let cases = (0..writes).flat_map(|at_write| [(at_write, false), (at_write, true)]).collect();
+        let lost = parking_lot::Mutex::new(Vec::new());
+        in_parallel(cases, |crash| {
+            if play(token, user, Some(crash)).1 {
+                lost.lock().push(crash);
+            }
+        });
+        assert!(writes >= 6 && lost.lock().len() == losses, "{writes} writes, and lost at {lost:?}");
+    }
+}

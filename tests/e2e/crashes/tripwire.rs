@@ -1,0 +1,54 @@
+//! Kills an operator at one of its writes to GitLab or Kubernetes.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+
+use parking_lot::Mutex;
+
+use crate::prelude::*;
+
+pub struct Tripwire {
+    wire: Arc<Wire>,
+    _proxy: Proxy,
+}
+
+#[derive(Default)]
+struct Wire {
+    writes: AtomicUsize,
+    kill: Mutex<Option<Box<dyn Fn() + Send>>>,
+    has_fired: AtomicBool,
+}
+
+impl Tripwire {
+    /// `crash` is the number of the write, and whether the operator dies after it rather than before.
+    pub fn start(bed: &Bed, crash: Option<(usize, bool)>) -> (Self, Operator) {
+        let (wire, proxy) = (Arc::<Wire>::default(), Proxy::to(&SHARED));
+        let rule = |wire: Arc<Wire>| {
+            move |is_write: bool| {
+                let index = is_write.then(|| wire.writes.fetch_add(1, SeqCst))?;
+                let ((_, does_work), wire) = (crash.filter(|(at_write, _)| *at_write == index)?, wire.clone());
+                let then = Box::new(move || {
+                    wire.kill.lock().iter().for_each(|kill| kill());
+                    wire.has_fired.store(true, SeqCst);
+                });
+                Some(Fault::Cut { does_work, then })
+            }
+        };
+        let (for_gitlab, for_cluster) = (rule(wire.clone()), rule(wire.clone()));
+        bed.gitlab.state().inject(move |request| for_gitlab(request.is_write()));
+        proxy.inject(move |method, _| for_cluster(method != "GET"));
+        let mut kill = wire.kill.lock();
+        let operator = bed.spawn(&proxy.login, &[]);
+        *kill = Some(Box::new(operator.killer()));
+        drop(kill);
+        (Self { wire, _proxy: proxy }, operator)
+    }
+
+    pub fn has_fired(&self) -> bool {
+        self.wire.has_fired.load(SeqCst)
+    }
+
+    pub fn writes(&self) -> usize {
+        self.wire.writes.load(SeqCst)
+    }
+}

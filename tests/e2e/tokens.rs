@@ -1,0 +1,352 @@
+//! A connection that rotates its own token.
+
+use crate::prelude::*;
+
+pub const LIVE: &str = "live";
+
+pub fn rotating(bed: &Bed, fields: Value) {
+    bed.edit(CONNECTION, "default", json!({"tokenRotation": merged(json!({"secretName": LIVE}), fields)}));
+}
+
+pub fn stored(bed: &Bed) -> String {
+    bed.secret_entry(LIVE, "token").unwrap_or_default()
+}
+
+/// Waits until the Secret holds the user's only live token, and it is not `earlier`.
+#[track_caller]
+pub fn renewed(bed: &Bed, user: i64, earlier: &str) -> String {
+    wait_until("the rotation", || {
+        let token = stored(bed);
+        token != earlier && bed.live_tokens(user) == [token]
+    });
+    bed.wait_for(CONNECTION, "default", |object| {
+        has_reason(object, "Synced") && object["status"]["tokenRenewalTime"].as_str() > Some(&in_seconds(1))
+    });
+    assert_eq!(bed.gitlab.state().reuses, 0);
+    stored(bed)
+}
+
+fn started(token: &str, user: i64) -> (Bed<'static>, Operator, String) {
+    let bed = Bed::bare(&SHARED).connected(token);
+    rotating(&bed, json!({}));
+    let operator = bed.start();
+    let first = renewed(&bed, user, token);
+    (bed, operator, first)
+}
+
+fn request(bed: &Bed) {
+    bed.annotate(CONNECTION, "default", "rotate-requested-at", &unique("now"));
+}
+
+fn is_rotation(request: &Request) -> bool {
+    request.method == "POST" && request.path.contains("access_tokens")
+}
+
+fn rotations(bed: &Bed) -> usize {
+    bed.gitlab.state().log.iter().filter(|entry| is_rotation(&entry.request)).count()
+}
+
+fn supply(bed: &Bed, user: i64) -> String {
+    let token = bed.gitlab.state().issue(Token { user, scopes: vec!["api"], ..Token::default() });
+    bed.set_secret("default", &[("token", token.as_bytes())]);
+    token
+}
+
+const BOTH_WAYS: [(&str, i64); 2] = [(ROOT_TOKEN, ROOT), (ALICE_TOKEN, ALICE)];
+
+#[test]
+fn the_token_is_rotated_at_once_on_request_and_on_time_and_shows_nowhere() {
+    for ((token, user), writes) in BOTH_WAYS.into_iter().zip([&["POST 201", "DELETE 204"][..], &["POST 200"]]) {
+        let bed = Bed::bare(&SHARED).connected(token);
+        rotating(&bed, json!({}));
+        let start = |bed: &Bed| {
+            let login = Login::to(bed.cluster);
+            Operator::spawn(&login, |command| command.args(["--namespace", &bed.namespace]).env("RUST_LOG", "trace"))
+        };
+        let operator = start(&bed);
+        let first = renewed(&bed, user, token);
+        let status = bed.ready(CONNECTION, "default")["status"].take();
+        let day =
+            |field: &str| status[field].as_str().unwrap().parse::<jiff::Timestamp>().unwrap().as_second() / 86_400;
+        assert!(
+            day("tokenExpiresAt") - day("tokenRenewalTime") == 10
+                && status["tokenExpiresAt"].as_str() > Some(&in_days(28))
+        );
+        assert_eq!(
+            (bed.writes(), bed.secret_entry("default", "token").unwrap()),
+            (Vec::from_iter(writes.iter().map(|write| write.to_string())), token.into())
+        );
+
+        bed.place("key", &TestKey::ssh(), json!({}));
+        request(&bed);
+        let second = renewed(&bed, user, &first);
+        // As if twenty-one days had passed.
+        bed.gitlab.state().token(&second).expires_on = Some(in_days(9)[..10].into());
+        bed.check_now(CONNECTION, "default");
+        let third = renewed(&bed, user, &second);
+        bed.assert_at_rest(&operator, 2);
+        assert!(operator.metric(&["gitlabkeys_token_renewal_timestamp_seconds"]) > 0.0);
+        assert_eq!(
+            ["TokenRotated", "TokenExpiringSoon", "Unauthorized"].map(|reason| bed.count_events(reason)),
+            [3, 0, 0]
+        );
+
+        let objects = [SSH, CONNECTION, "Event"].map(|kind| json!(bed.list(kind)).to_string()).concat();
+        let metadata = bed.get("Secret", LIVE).unwrap()["metadata"].to_string();
+        assert!(
+            ![operator.log(), operator.fetch("/metrics").1, objects, metadata].concat().contains("simulated-token")
+        );
+        drop(operator);
+        let _operator = start(&bed).watching();
+        bed.check_now(CONNECTION, "default");
+        assert_eq!((stored(&bed), rotations(&bed)), (third, 3));
+    }
+}
+
+#[test]
+fn a_timer_renews_the_token_with_nobody_watching() {
+    let (bed, _operator, first) = started(ALICE_TOKEN, ALICE);
+    rotating(&bed, json!({"renewBefore": "29d23h59m55s"}));
+    let second = renewed(&bed, ALICE, &first);
+    renewed(&bed, ALICE, &second);
+}
+
+#[test]
+fn a_token_that_will_not_be_renewed_is_warned_of_once() {
+    let bed = Bed::new();
+    bed.gitlab.state().token(ROOT_TOKEN).expires_on = Some(in_days(16)[..10].into());
+    let _operator = bed.start();
+    assert!(bed.check_now(CONNECTION, "default")["status"]["warnedOfExpiry"].is_null());
+    bed.gitlab.state().token(ROOT_TOKEN).expires_on = Some(in_days(13)[..10].into());
+    bed.check_now(CONNECTION, "default");
+    bed.wait_for_event("TokenExpiringSoon");
+    bed.check_now(CONNECTION, "default");
+    assert_eq!(bed.count_events("TokenExpiringSoon"), 1);
+}
+
+#[test]
+fn a_new_value_is_taken_up_only_if_it_works() {
+    for (token, user) in BOTH_WAYS {
+        let (bed, _operator, first) = started(token, user);
+        let given = supply(&bed, user);
+        wait_until("our own token to be revoked", || bed.gitlab.state().token(&first).is_revoked);
+        let second = renewed(&bed, user, &given);
+        for dead in [token, "never-a-token", ""] {
+            bed.set_secret("default", &[("token", dead.as_bytes())]);
+            assert!(has_reason(&bed.check_now(CONNECTION, "default"), "Synced"));
+        }
+        bed.remove("Secret", "default");
+        bed.place("key", &TestKey::ssh(), json!({}));
+        assert_eq!((stored(&bed), rotations(&bed)), (second, 2));
+    }
+}
+
+#[test]
+fn a_refused_rotation_warns_and_waits_and_costs_no_token() {
+    for (token, user) in BOTH_WAYS {
+        let bed = Bed::bare(&SHARED).connected(token);
+        bed.gitlab.state().settings.max_token_lifetime_days = Some(10);
+        bed.gitlab.state().token(token).expires_on = Some(in_days(5)[..10].into());
+        rotating(&bed, json!({}));
+        let operator = bed.start();
+        let failed = bed.wait_for(CONNECTION, "default", |object| {
+            has_reason(object, "Synced") && message(object).contains("Could not")
+        });
+        assert_says(message(&failed), "Expiration date must be before");
+        assert!(failed["status"]["tokenRenewalTime"].as_str() <= Some(&in_seconds(0)));
+        ["TokenRenewalFailed", "TokenExpiringSoon"].into_iter().for_each(|reason| bed.wait_for_event(reason));
+        bed.place("key", &TestKey::ssh(), json!({}));
+        operator.wait_for_passes(2);
+        assert!(rotations(&bed) <= 2);
+        rotating(&bed, json!({"duration": "9d"}));
+        renewed(&bed, user, token);
+    }
+}
+
+#[test]
+fn a_lost_reply_is_not_retried_and_the_way_back_is_told() {
+    let (bed, _operator, first) = started(ALICE_TOKEN, ALICE);
+    bed.gitlab.state().inject(once(is_rotation, Fault::Cut { does_work: true, then: Box::new(|| ()) }));
+    request(&bed);
+    let lost = bed.reason(CONNECTION, "default", "Unauthorized");
+    assert_says(message(&lost), "The token is lost.");
+    assert_says(message(&lost), "put it in the Secret default");
+    request(&bed);
+    bed.check_now(CONNECTION, "default");
+    assert_eq!((rotations(&bed), stored(&bed), bed.gitlab.state().reuses), (2, first, 0));
+
+    let successor = bed.live_tokens(ALICE).remove(0);
+    bed.gitlab.state().token(&successor).is_revoked = true;
+    let given = supply(&bed, ALICE);
+    renewed(&bed, ALICE, &given);
+}
+
+#[test]
+fn a_rotation_that_may_still_land_is_not_sent_again() {
+    let (bed, _operator, _) = started(ALICE_TOKEN, ALICE);
+    bed.gitlab.state().inject(once(is_rotation, Fault::Late(Duration::from_secs(4))));
+    request(&bed);
+    bed.wait_for_event("TokenRenewalFailed");
+    request(&bed);
+    wait_until("the late rotation", || has_reason(&bed.check_now(CONNECTION, "default"), "Unauthorized"));
+    assert_eq!((rotations(&bed), bed.gitlab.state().reuses), (2, 0));
+}
+
+#[test]
+fn an_administrators_lost_reply_costs_nothing_and_leaves_no_token_behind() {
+    let (bed, _operator, first) = started(ROOT_TOKEN, ROOT);
+    bed.gitlab.state().inject(once(is_rotation, Fault::Cut { does_work: true, then: Box::new(|| ()) }));
+    request(&bed);
+    renewed(&bed, ROOT, &first);
+    assert_eq!((rotations(&bed), bed.count_events("Unauthorized")), (3, 0));
+}
+
+#[test]
+fn nothing_is_sent_unless_the_secret_can_take_the_new_token() {
+    let (bed, _operator, first) = started(ALICE_TOKEN, ALICE);
+    bed.admit_secrets_if("oldObject == null || object.data == oldObject.data");
+    request(&bed);
+    bed.wait_for_event("TokenRenewalFailed");
+    assert_says(message(&bed.ready(CONNECTION, "default")), "Could not write the Secret live");
+    assert_eq!(rotations(&bed), 1);
+    bed.lift_policy();
+    bed.check_now(CONNECTION, "default");
+    renewed(&bed, ALICE, &first);
+
+    bed.set_secret("theirs", &[("token", b"theirs")]);
+    rotating(&bed, json!({"secretName": "theirs"}));
+    bed.reason(CONNECTION, "default", "SecretConflict");
+    assert_eq!((bed.secret_entry("theirs", "token").unwrap(), rotations(&bed)), ("theirs".into(), 2));
+}
+
+#[test]
+fn neither_a_stop_nor_a_lost_lease_ends_the_process_before_the_reply_is_stored() {
+    for is_stopped in [true, false] {
+        let (bed, proxy) = (Bed::bare(&SHARED).connected(ALICE_TOKEN), Proxy::to(&SHARED));
+        let lease =
+            ["--leader-elect", "--leader-elect-namespace", SYSTEM_NAMESPACE, "--leader-elect-name", &bed.namespace];
+        let operator = bed.spawn(&proxy.login, &lease).watching();
+        let gitlab = bed.gitlab.also(None);
+        proxy.inject(move |_, _| gitlab.state().tokens[ALICE_TOKEN].is_revoked.then(|| api_error(500)));
+        rotating(&bed, json!({}));
+        wait_until("the rotation", || operator.log().contains("exists only in this process"));
+        if is_stopped {
+            operator.signal("TERM");
+        }
+        operator.wait_for_log("finishing the work on tokens before the process ends");
+        assert_eq!(stored(&bed), ALICE_TOKEN);
+        proxy.inject(|_, _| None);
+        operator.exit_code();
+        assert_eq!(bed.live_tokens(ALICE), [stored(&bed)]);
+    }
+}
+
+#[test]
+fn no_request_fails_for_a_rotation_in_this_process_or_in_another_shard() {
+    for (token, user) in BOTH_WAYS {
+        let (bed, keys) = (Bed::bare(&SHARED).connected(token), [(); 4].map(|()| TestKey::ssh()));
+        bed.gitlab.state().settings.latency = Duration::from_millis(100);
+        rotating(&bed, json!({}));
+        let _shards = ["shard=0", "shard=1"].map(|shard| bed.spawn(&Login::to(&SHARED), &["--label-selector", shard]));
+        for (n, key) in keys.iter().enumerate() {
+            let mut object =
+                manifest(SSH, &format!("key-{n}"), json!({"username": "alice", "key": key.public, "interval": "1s"}));
+            object["metadata"]["labels"] = json!({"shard": (n % 2).to_string()});
+            bed.cluster.apply(&bed.path(SSH, &format!("key-{n}")), &object);
+        }
+        let mut live = renewed(&bed, user, token);
+        for _ in 0..3 {
+            request(&bed);
+            wait_until("a rotation amid replacements", || {
+                (0..4).for_each(|n| bed.edit(SSH, &format!("key-{n}"), json!({"title": unique("title")})));
+                bed.wait_all(SSH, 4, "Synced");
+                stored(&bed) != live
+            });
+            live = renewed(&bed, user, &live);
+        }
+        let is_key_warning = |event: &Value| event["type"] == "Warning" && event["involvedObject"]["kind"] == SSH;
+        assert_eq!(bed.list("Event").into_iter().find(is_key_warning), None);
+        assert_eq!((rotations(&bed), bed.fingerprints().len()), (4, 4));
+    }
+}
+
+#[test]
+fn rate_limits_and_an_unreadable_owner_carry_over() {
+    let bed = Bed::bare(&SHARED).connected(ALICE_TOKEN);
+    bed.gitlab.state().token(ALICE_TOKEN).is_fine_grained = true;
+    bed.edit(CONNECTION, "default", json!({"requestsPerMinute": 40}));
+    let operator = bed.start();
+    let before = bed.place("key", &TestKey::ssh(), json!({"username": null, "interval": "1h"}));
+    rotating(&bed, json!({}));
+    let first = renewed(&bed, ALICE, ALICE_TOKEN);
+    drop(operator);
+    let operator = bed.start();
+    assert_eq!(bed.check_now(SSH, "key")["status"]["keys"], before["status"]["keys"]);
+
+    // The count of the last minute does not begin anew with the token.
+    bed.gitlab.state().log.clear();
+    request(&bed);
+    renewed(&bed, ALICE, &first);
+    (0..40)
+        .for_each(|n| bed.declare(&format!("key-{n}"), &TestKey::ssh(), json!({"username": null, "interval": "1h"})));
+    wait_until("the ceiling", || operator.metric(&["gitlabkeys_rate_limited_seconds"]) > 0.0);
+    assert!(bed.requests().len() <= 40);
+}
+
+#[test]
+fn two_replicas_and_two_connections_with_one_token_kill_no_live_token() {
+    for (token, user) in BOTH_WAYS {
+        let bed = Bed::bare(&SHARED).connected(token);
+        bed.gitlab.state().settings.latency = Duration::from_millis(300);
+        rotating(&bed, json!({}));
+        bed.connect("twin", &bed.gitlab.url, token, json!({"tokenRotation": {"secretName": "twin-live"}}));
+        let _replicas = [(); 2].map(|()| bed.spawn(&Login::to(&SHARED), &[]));
+        let is_done =
+            |object: &Value| has_reason(object, "Unauthorized") || object["status"]["tokenSecretName"].is_string();
+        wait_until("both to settle", || {
+            bed.list(CONNECTION).iter().all(is_done) && bed.gitlab.state().token(token).is_revoked
+        });
+        let held = [LIVE, "twin-live"].map(|name| bed.secret_entry(name, "token").unwrap_or_default());
+        let live = bed.live_tokens(user);
+        assert!(!live.is_empty() && live.iter().all(|token| held.contains(token)));
+        assert_eq!((rotations(&bed), bed.gitlab.state().reuses), (live.len(), 0));
+    }
+}
+
+#[test]
+fn a_restored_backup_kills_no_token_and_a_running_operator_mends_its_secret() {
+    let (bed, operator, first) = started(ALICE_TOKEN, ALICE);
+    let backup = bed.get("Secret", LIVE).unwrap();
+    request(&bed);
+    let second = renewed(&bed, ALICE, &first);
+    bed.put_back(&backup);
+    wait_until("the live token to be back", || stored(&bed) == second);
+    bed.delete("Secret", LIVE);
+    wait_until("the Secret to be back", || stored(&bed) == second);
+
+    drop(operator);
+    bed.put_back(&backup);
+    request(&bed);
+    let _operator = bed.start();
+    assert_says(message(&bed.reason(CONNECTION, "default", "Unauthorized")), "the Secret is from a backup");
+    assert_eq!((bed.live_tokens(ALICE), rotations(&bed)), (vec![second], 2));
+}
+
+#[test]
+fn the_secret_outlives_its_name_the_field_and_the_connection() {
+    let (bed, operator, first) = started(ALICE_TOKEN, ALICE);
+    drop(operator);
+    rotating(&bed, json!({"secretName": "renamed"}));
+    let _operator = bed.start();
+    bed.wait_for(CONNECTION, "default", |object| object["status"]["tokenSecretName"] == "renamed");
+    bed.edit(CONNECTION, "default", json!({"tokenRotation": null}));
+    assert_says(message(&bed.reason(CONNECTION, "default", "Unauthorized")), "is in the Secret renamed");
+    bed.wait_for_event("TokenSecretKept");
+    rotating(&bed, json!({"secretName": "renamed"}));
+    bed.place("key", &TestKey::ssh(), json!({}));
+    bed.delete(CONNECTION, "default");
+    bed.remove(SSH, "key");
+    bed.wait_gone(CONNECTION, "default");
+    wait_until("the second event", || bed.count_events("TokenSecretKept") == 2);
+    assert_eq!((bed.secret_entry("renamed", "token"), rotations(&bed)), (Some(first), 1));
+}
