@@ -283,11 +283,11 @@ spec:
                       maxLength: 1024
                       type: string
                     status:
-                      description: True or False.
+                      description: True, False or Unknown.
                       maxLength: 16
                       type: string
                     type:
-                      description: Ready, Reconciling or Stalled.
+                      description: Ready, Reconciling or Stalled; for a policy also Compliant.
                       maxLength: 316
                       type: string
                   required:
@@ -746,11 +746,11 @@ spec:
                       maxLength: 1024
                       type: string
                     status:
-                      description: True or False.
+                      description: True, False or Unknown.
                       maxLength: 16
                       type: string
                     type:
-                      description: Ready, Reconciling or Stalled.
+                      description: Ready, Reconciling or Stalled; for a policy also Compliant.
                       maxLength: 316
                       type: string
                   required:
@@ -1170,11 +1170,11 @@ spec:
                       maxLength: 1024
                       type: string
                     status:
-                      description: True or False.
+                      description: True, False or Unknown.
                       maxLength: 16
                       type: string
                     type:
-                      description: Ready, Reconciling or Stalled.
+                      description: Ready, Reconciling or Stalled; for a policy also Compliant.
                       maxLength: 316
                       type: string
                   required:
@@ -1770,11 +1770,11 @@ spec:
                       maxLength: 1024
                       type: string
                     status:
-                      description: True or False.
+                      description: True, False or Unknown.
                       maxLength: 16
                       type: string
                     type:
-                      description: Ready, Reconciling or Stalled.
+                      description: Ready, Reconciling or Stalled; for a policy also Compliant.
                       maxLength: 316
                       type: string
                   required:
@@ -2030,6 +2030,294 @@ spec:
         required:
         - spec
         title: UserGPGKey
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: userkeypolicies.gitlabkeys.dev
+spec:
+  group: gitlabkeys.dev
+  names:
+    categories:
+    - gitlabkeys
+    kind: UserKeyPolicy
+    plural: userkeypolicies
+    singular: userkeypolicy
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.undeclaredKeys
+      name: Action
+      type: string
+    - jsonPath: .status.undeclaredCount
+      name: Undeclared
+      type: integer
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Reason
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Compliant")].status
+      name: Compliant
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    - jsonPath: .status.conditions[?(@.type=="Compliant")].message
+      name: Findings
+      priority: 1
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].message
+      name: Message
+      priority: 1
+      type: string
+    name: v1
+    schema:
+      openAPIV3Schema:
+        description: Reports or removes the keys on some GitLab accounts that no resource declares.
+        properties:
+          spec:
+            description: Reports or removes the keys on some GitLab accounts that no resource declares.
+            properties:
+              allowedFingerprints:
+                description: >-
+                  Keys that are managed elsewhere, by the fingerprints that `ssh-keygen -l` and
+                  `gpg` print.
+                items:
+                  maxLength: 128
+                  pattern: ^(SHA256:[A-Za-z0-9+/]{43}=?|(0x)?([0-9A-Fa-f] *){40}(([0-9A-Fa-f] *){24})?)$
+                  type: string
+                maxItems: 5000
+                type: array
+              connectionRef:
+                default:
+                  kind: GitLabConnection
+                  name: default
+                description: The GitLab instance and token to use. Grants apply to each account.
+                properties:
+                  kind:
+                    default: GitLabConnection
+                    description: GitLabConnection (in the resource's namespace) or ClusterGitLabConnection.
+                    enum:
+                    - GitLabConnection
+                    - ClusterGitLabConnection
+                    type: string
+                  name:
+                    default: default
+                    description: The connection's name.
+                    maxLength: 253
+                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                    type: string
+                type: object
+              gracePeriod:
+                description: >-
+                  How long a key must have been seen undeclared before it is removed. 1h if
+                  absent; 0s is allowed.
+                maxLength: 40
+                type: string
+                x-kubernetes-validations:
+                - message: >-
+                    must be a duration of at most 3650d in d, h, m and s, largest unit first, such
+                    as 90d or 1h30m
+                  rule: "self != '' && self.matches('^([0-9]{1,9}d)?([0-9]{1,9}h)?([0-9]{1,9}m)?([0-9]{1,9}s)?$') && ((self.contains('d') ? int(self.substring(0, self.indexOf('d'))) * 86400 : 0) + duration('0s' + self.substring(self.indexOf('d') + 1)).getSeconds()) <= 315360000"
+              interval:
+                description: The time between checks of GitLab, such as 1h30m. 1s or more; 10m if absent.
+                maxLength: 40
+                type: string
+                x-kubernetes-validations:
+                - message: >-
+                    must be a duration of at most 3650d in d, h, m and s, largest unit first, such
+                    as 90d or 1h30m
+                  rule: "self != '' && self.matches('^([0-9]{1,9}d)?([0-9]{1,9}h)?([0-9]{1,9}m)?([0-9]{1,9}s)?$') && ((self.contains('d') ? int(self.substring(0, self.indexOf('d'))) * 86400 : 0) + duration('0s' + self.substring(self.indexOf('d') + 1)).getSeconds()) <= 315360000"
+                - message: must be 1s or more
+                  rule: self.matches('[1-9]')
+              kinds:
+                default:
+                - SSH
+                - GPG
+                description: The kinds of key to check.
+                items:
+                  description: A kind of key.
+                  enum:
+                  - SSH
+                  - GPG
+                  type: string
+                maxItems: 2
+                minItems: 1
+                type: array
+              maxRemovals:
+                default: 10
+                description: If more keys than this are due for removal at once, none is removed.
+                format: int32
+                maximum: 1000000.0
+                minimum: 0.0
+                type: integer
+              suspend:
+                default: false
+                description: Stops checks and removals.
+                type: boolean
+              undeclaredKeys:
+                default: Report
+                description: "What to do with a key that no resource declares: Report it, or Remove it once gracePeriod has passed."
+                enum:
+                - Report
+                - Remove
+                type: string
+              usernames:
+                description: The accounts, by exact name. Letter case and a leading @ make no difference.
+                items:
+                  maxLength: 255
+                  pattern: ^@?[a-zA-Z0-9_.][a-zA-Z0-9_.-]*$
+                  type: string
+                maxItems: 1000
+                minItems: 1
+                type: array
+            required:
+            - usernames
+            type: object
+          status:
+            default:
+              observedGeneration: -1
+            description: What the operator last saw on a policy's accounts.
+            properties:
+              accounts:
+                description: >-
+                  The user that each name meant when it was first checked. A name that comes to
+                  mean another gets no removal.
+                items:
+                  description: The user that one of a policy's names means.
+                  properties:
+                    userID:
+                      description: The user's id.
+                      format: int64
+                      type: integer
+                    username:
+                      description: The name, in lower case.
+                      maxLength: 255
+                      type: string
+                  required:
+                  - userID
+                  - username
+                  type: object
+                maxItems: 1000
+                type: array
+              conditions:
+                description: Ready says whether the check works, and Compliant whether every key is declared.
+                items:
+                  description: One aspect of a resource's state, in the usual Kubernetes form.
+                  properties:
+                    lastTransitionTime:
+                      description: When status last changed.
+                      format: date-time
+                      maxLength: 40
+                      type: string
+                    message:
+                      description: What happened, and what to do.
+                      maxLength: 2048
+                      type: string
+                    observedGeneration:
+                      description: The generation of the spec that this condition describes.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: The cause, in one word.
+                      maxLength: 1024
+                      type: string
+                    status:
+                      description: True, False or Unknown.
+                      maxLength: 16
+                      type: string
+                    type:
+                      description: Ready, Reconciling or Stalled; for a policy also Compliant.
+                      maxLength: 316
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                maxItems: 8
+                type: array
+              lastHandledReconcileAt:
+                description: >-
+                  The last value of the gitlabkeys.dev/reconcile-requested-at annotation that was
+                  acted on.
+                maxLength: 256
+                type: string
+              observedGeneration:
+                description: The generation of the spec that this status describes.
+                format: int64
+                type: integer
+              undeclared:
+                description: The first 100 of them.
+                items:
+                  description: A key that no resource declares.
+                  properties:
+                    createdAt:
+                      description: When the key was added to GitLab.
+                      format: date-time
+                      maxLength: 40
+                      type: string
+                    fingerprint:
+                      description: The key's fingerprint; absent if the key cannot be read.
+                      maxLength: 128
+                      type: string
+                    keptByGitLab:
+                      description: GitLab accepted its removal but kept it, as it does with keys from LDAP.
+                      type: boolean
+                    keyID:
+                      description: The key's id in GitLab.
+                      format: int64
+                      type: integer
+                    kind:
+                      description: SSH or GPG.
+                      enum:
+                      - SSH
+                      - GPG
+                      type: string
+                    lastUsedAt:
+                      description: When the key was last used. GitLab updates this at most once a day.
+                      format: date-time
+                      maxLength: 40
+                      type: string
+                    title:
+                      description: The title of an SSH key.
+                      maxLength: 255
+                      type: string
+                    undeclaredSince:
+                      description: >-
+                        When its grace period began; absent while the key may yet turn out to be
+                        declared.
+                      format: date-time
+                      maxLength: 40
+                      type: string
+                    username:
+                      description: The account that has it.
+                      maxLength: 255
+                      type: string
+                  required:
+                  - keyID
+                  - kind
+                  - username
+                  type: object
+                maxItems: 100
+                type: array
+              undeclaredCount:
+                description: How many keys no resource declares.
+                format: int64
+                type: integer
+            type: object
+        required:
+        - spec
+        title: UserKeyPolicy
         type: object
     served: true
     storage: true

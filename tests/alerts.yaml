@@ -88,3 +88,23 @@ tests:
             exp_annotations:
               summary: Someone removed the key of a UserSSHKey in GitLab, and it was put back. Its KeyRepaired event names it.
       - {eval_time: 80m, alertname: GitLabKeyPutBack}
+
+  - name: a policy alerts on its findings, and when it does not work
+    interval: 1m
+    input_series:
+      - {series: 'gitlabkeys_undeclared_keys{namespace="a",name="strays"}', values: 0x9 2x50}
+      - {series: 'gitlabkeys_policy_ready{namespace="a",name="strays"}', values: 1x60}
+      - {series: 'gitlabkeys_policy_ready{namespace="a",name="broken"}', values: 0x60}
+    alert_rule_test:
+      - {eval_time: 12m, alertname: GitLabUndeclaredKeys}
+      - eval_time: 16m
+        alertname: GitLabUndeclaredKeys
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: a, name: strays}
+            exp_annotations: {summary: "UserKeyPolicy a/strays has found keys that no resource declares: 2."}
+      - {eval_time: 10m, alertname: GitLabKeyPolicyNotReady}
+      - eval_time: 20m
+        alertname: GitLabKeyPolicyNotReady
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: a, name: broken}
+            exp_annotations: {summary: UserKeyPolicy a/broken cannot do all its work. Its Ready condition says why.}

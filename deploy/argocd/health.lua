@@ -24,4 +24,8 @@ end
 if conditions.Stalled and conditions.Stalled.status == "True" then
   return { status = "Degraded", message = ready.message }
 end
+-- A policy's findings are shown, and do not fail a sync.
+if ready.status == "True" and conditions.Compliant then
+  return { status = "Healthy", message = conditions.Compliant.message }
+end
 return { status = ready.status == "True" and "Healthy" or "Progressing", message = ready.message }

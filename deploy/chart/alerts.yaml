@@ -45,3 +45,17 @@ groups:
           severity: warning
         annotations:
           summary: "Someone removed the key of a {{ $labels.kind }} in GitLab, and it was put back. Its KeyRepaired event names it."
+      - alert: GitLabUndeclaredKeys
+        expr: max by (namespace, name) (gitlabkeys_undeclared_keys) > 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "UserKeyPolicy {{ $labels.namespace }}/{{ $labels.name }} has found keys that no resource declares: {{ $value }}."
+      - alert: GitLabKeyPolicyNotReady
+        expr: max by (namespace, name) (gitlabkeys_policy_ready) == 0
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "UserKeyPolicy {{ $labels.namespace }}/{{ $labels.name }} cannot do all its work. Its Ready condition says why."

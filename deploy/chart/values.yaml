@@ -37,7 +37,8 @@ proxy:
   noProxy: ""
 
 userRoles:
-  # The ClusterRoles for people: view, edit-keys and edit-connections. Not made in single-namespace mode.
+  # The ClusterRoles for people: view, edit-keys, edit-connections and edit-policies.
+  # Not made in single-namespace mode.
   create: true
   # Lets everyone with the built-in edit or admin role write keys.
   aggregateKeysToEdit: false

@@ -25,8 +25,10 @@ nameReference:
     fieldSpecs:
       - {group: gitlabkeys.dev, kind: UserSSHKey, path: spec/connectionRef/name}
       - {group: gitlabkeys.dev, kind: UserGPGKey, path: spec/connectionRef/name}
+      - {group: gitlabkeys.dev, kind: UserKeyPolicy, path: spec/connectionRef/name}
   - group: gitlabkeys.dev
     kind: ClusterGitLabConnection
     fieldSpecs:
       - {group: gitlabkeys.dev, kind: UserSSHKey, path: spec/connectionRef/name}
       - {group: gitlabkeys.dev, kind: UserGPGKey, path: spec/connectionRef/name}
+      - {group: gitlabkeys.dev, kind: UserKeyPolicy, path: spec/connectionRef/name}

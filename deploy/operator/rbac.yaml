@@ -12,9 +12,12 @@ rules:
     resources: [usersshkeys, usergpgkeys, gitlabconnections]
     verbs: [get, list, watch, patch]
   - apiGroups: [gitlabkeys.dev]
-    resources: [usersshkeys/status, usergpgkeys/status, gitlabconnections/status]
+    resources: [usersshkeys/status, usergpgkeys/status, gitlabconnections/status, userkeypolicies/status]
     verbs: [patch]
-  # Read for tokens and keyFrom, patch for finalizers, and the rest for generated keys.
+  - apiGroups: [gitlabkeys.dev]
+    resources: [userkeypolicies]
+    verbs: [get, list, watch]
+  # Read for tokens and keyFrom, patch for finalizers, and the rest for generated keys and rotated tokens.
   - apiGroups: [""]
     resources: [secrets]
     verbs: [get, list, watch, patch, create, update, delete]

@@ -6,25 +6,34 @@ use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::{
 use kube::CustomResourceExt;
 use serde_json::json;
 
-use super::{ClusterGitLabConnection, GitLabConnection, UserGPGKey, UserSSHKey};
+use super::{ClusterGitLabConnection, GitLabConnection, UserGPGKey, UserKeyPolicy, UserSSHKey};
 
-/// The definitions of the four kinds, as `crds/` holds them.
+/// The definitions of all the kinds, as `crds/` holds them.
 pub fn crds() -> Vec<CustomResourceDefinition> {
     let key_columns = columns(
         [column("User", "string", ".status.username"), column("Key ID", "integer", ".status.keyID")],
-        ".status.expiresAt",
+        expires(".status.expiresAt"),
         column("Fingerprint", "string", ".status.fingerprint"),
     );
     let connection_columns = columns(
         [column("URL", "string", ".spec.url"), column("User", "string", ".status.username")],
-        ".status.tokenExpiresAt",
+        expires(".status.tokenExpiresAt"),
         column("Version", "string", ".status.version"),
+    );
+    let policy_columns = columns(
+        [
+            column("Action", "string", ".spec.undeclaredKeys"),
+            column("Undeclared", "integer", ".status.undeclaredCount"),
+        ],
+        column("Compliant", "string", &condition("Compliant", "status")),
+        column("Findings", "string", &condition("Compliant", "message")),
     );
     vec![
         finish(GitLabConnection::crd(), &connection_columns, None),
         finish(ClusterGitLabConnection::crd(), &connection_columns, None),
         finish(UserSSHKey::crd(), &key_columns, Some("emails")),
         finish(UserGPGKey::crd(), &key_columns, Some("lastUsedAt")),
+        finish(UserKeyPolicy::crd(), &policy_columns, None),
     ]
 }
 
@@ -32,13 +41,21 @@ fn column(name: &str, type_: &str, path: &str) -> Column {
     Column { name: name.into(), type_: type_.into(), json_path: path.into(), ..Column::default() }
 }
 
-fn columns(first: [Column; 2], expiry: &str, wide: Column) -> Vec<Column> {
-    let ready = |field: &str| format!(r#".status.conditions[?(@.type=="Ready")].{field}"#);
+fn condition(type_: &str, field: &str) -> String {
+    format!(r#".status.conditions[?(@.type=="{type_}")].{field}"#)
+}
+
+/// kubectl prints a date column as an age, which is invalid for a time to come.
+fn expires(path: &str) -> Column {
+    column("Expires", "string", path)
+}
+
+fn columns(first: [Column; 2], last: Column, wide: Column) -> Vec<Column> {
+    let ready = |field: &str| condition("Ready", field);
     let usual = [
         column("Ready", "string", &ready("status")),
         column("Reason", "string", &ready("reason")),
-        // kubectl prints a date column as an age, which is invalid for a time to come.
-        column("Expires", "string", expiry),
+        last,
         column("Age", "date", ".metadata.creationTimestamp"),
     ];
     let wide = [wide, column("Message", "string", &ready("message"))].map(|c| Column { priority: Some(1), ..c });

@@ -89,8 +89,12 @@ impl fmt::Display for UserSelector {
 
 impl UserSelector {
     pub fn named(name: &str) -> Self {
-        Self::Name(name.trim_start_matches('@').to_ascii_lowercase())
+        Self::Name(plain_username(name))
     }
+}
+
+pub fn plain_username(name: &str) -> String {
+    name.trim_start_matches('@').to_ascii_lowercase()
 }
 
 /// All that differs between the specs of the two kinds.

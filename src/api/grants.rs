@@ -29,6 +29,10 @@ impl<'a> Allowance<'a> {
         account.username.as_ref().is_some_and(|username| self.covers(username))
     }
 
+    pub fn covers_user(&self, username: &str, is_privileged: bool) -> bool {
+        if is_privileged { self.names(username) } else { self.covers(username) }
+    }
+
     /// For an ordinary account.
     pub fn covers(&self, username: &str) -> bool {
         let username = username.to_ascii_lowercase();

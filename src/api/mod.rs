@@ -1,4 +1,4 @@
-//! The four kinds of the `gitlabkeys.dev/v1` API.
+//! The kinds of the `gitlabkeys.dev/v1` API.
 
 mod connection;
 mod crds;
@@ -10,6 +10,7 @@ pub(crate) mod grants;
 mod key;
 mod ledger;
 pub(crate) mod names;
+mod policy;
 mod reason;
 mod reference;
 pub(crate) mod rules;
@@ -28,6 +29,7 @@ pub use generate::*;
 pub use key::*;
 pub use ledger::*;
 pub(crate) use names::MAX_REQUEST;
+pub use policy::*;
 pub use reason::Reason;
 pub(crate) use reason::{MAX_MESSAGE, Problem};
 pub use reference::*;

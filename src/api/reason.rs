@@ -57,6 +57,8 @@ pub enum Reason {
     KubernetesError,
     /// A key that should be gone is still in GitLab.
     DeleteFailed,
+    /// More keys are due for removal than a policy's `maxRemovals` allows.
+    TooManyRemovals,
 }
 
 impl Reason {

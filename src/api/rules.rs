@@ -14,6 +14,7 @@ pub const USERNAME: &str = "^@?[a-zA-Z0-9_.][a-zA-Z0-9_.-]*$";
 pub const USERNAME_PATTERN: &str = "^@?[a-zA-Z0-9_.*][a-zA-Z0-9_.*-]*$";
 pub const URL: &str = r"^(?i)https?://[^/?#@\s]+(/[^?#\s]*)?$";
 pub const FULL_PATH: &str = "^[a-zA-Z0-9_][a-zA-Z0-9_.-]*(/[a-zA-Z0-9_.][a-zA-Z0-9_.-]*)*$";
+pub const FINGERPRINT: &str = "^(SHA256:[A-Za-z0-9+/]{43}=?|(0x)?([0-9A-Fa-f] *){40}(([0-9A-Fa-f] *){24})?)$";
 pub const NOT_BLANK: &str = r"\S";
 pub const EMAIL: &str = r"^[^<>@\x00-\x20]+@[^<>@\x00-\x20]+$";
 pub const PERSON_NAME: &str = r"^[^<>\x00-\x20][^<>\x00-\x1f]*$";

@@ -120,11 +120,11 @@ pub struct ConnectionStatus {
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct Condition {
-    /// Ready, Reconciling or Stalled.
+    /// Ready, Reconciling or Stalled; for a policy also Compliant.
     #[serde(rename = "type")]
     #[schemars(length(max = 316))]
     pub type_: String,
-    /// True or False.
+    /// True, False or Unknown.
     #[schemars(length(max = 16))]
     pub status: String,
     /// The cause, in one word.

@@ -1,6 +1,6 @@
 //! The `export` command.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 
 use jiff::Timestamp;
 
@@ -9,7 +9,7 @@ use super::remote::{RemoteAccount, RemoteArgs};
 use super::terminal::{self, counted};
 use crate::api::declaration::UserSelector;
 use crate::api::names::{API_VERSION, digest};
-use crate::api::{ConnectionKind, ConnectionRef, UsageType};
+use crate::api::{ConnectionKind, ConnectionRef, MAX_USERNAMES, UsageType};
 use crate::keys::{Kind, RegisteredKey};
 use crate::manifests::Severity;
 
@@ -39,6 +39,9 @@ pub struct Export {
     /// Set spec.deletionPolicy; with Revoke, SSH keys get Delete
     #[arg(long, value_name = "POLICY", ignore_case = true)]
     deletion_policy: Option<Policy>,
+    /// Also print a UserKeyPolicy that reports the undeclared keys of these accounts
+    #[arg(long)]
+    policy: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
@@ -69,9 +72,16 @@ impl Export {
         if selectors.is_empty() {
             selectors.push(UserSelector::TokenOwner);
         }
-        let (mut manifests, mut seen) = (Vec::new(), HashSet::new());
+        let (mut manifests, mut seen, mut usernames) = (Vec::new(), HashSet::new(), BTreeSet::new());
         for selector in selectors.iter().filter(|selector| seen.insert(*selector)) {
             let account = remote.account(selector).await.map_err(|problem| problem.message)?;
+            match &account.user {
+                Some(user) => _ = usernames.insert(user.username.clone()),
+                None if self.policy => {
+                    return Err("--policy needs the account's name, which this token may not read; give --user".into());
+                }
+                None => {}
+            }
             for kind in Kind::ALL {
                 for key in remote.keys(&account, kind).await.map_err(|problem| problem.message)? {
                     match obstacle(&key) {
@@ -89,29 +99,44 @@ impl Export {
                 }
             }
         }
-        terminal::print(&manifests.concat())?;
+        let usernames = Vec::from_iter(usernames.into_iter().filter(|_| self.policy));
+        let policies: String =
+            usernames.chunks(MAX_USERNAMES).map(|usernames| self.policy_manifest(usernames)).collect();
+        terminal::print(&(manifests.concat() + &policies))?;
         terminal::tell(&format!("Exported {}.", counted(manifests.len(), "key")));
         Ok(())
     }
 
+    /// What every manifest begins with, up to its `connectionRef`.
+    fn head(&self, kind: &str, name: &str) -> String {
+        let connection = self.connection.iter();
+        [
+            format!("---\napiVersion: {API_VERSION}\nkind: {kind}\nmetadata:\n"),
+            field("name", Some(name)),
+            field("namespace", self.namespace.as_deref()),
+            "spec:\n".into(),
+            connection
+                .map(|to| format!("  connectionRef:\n    kind: {:?}\n  {}", to.kind, field("name", Some(&to.name))))
+                .collect(),
+        ]
+        .concat()
+    }
+
+    /// Its name comes from the accounts, so that two exports can be applied side by side.
+    fn policy_manifest(&self, usernames: &[String]) -> String {
+        let head = self.head("UserKeyPolicy", &format!("accounts-{}", &digest(usernames)[..HASH_DIGITS]));
+        let names: String = usernames.iter().map(|name| format!("    - {}\n", quoted(name))).collect();
+        format!("{head}  undeclaredKeys: Report\n  usernames:\n{names}")
+    }
+
     fn manifest(&self, kind: Kind, account: &RemoteAccount, key: &RegisteredKey) -> String {
         let username = account.user.as_ref().map(|user| user.username.as_str());
-        let field = |name: &str, value: Option<&str>| {
-            value.map(|value| format!("  {name}: {}\n", quoted(value))).unwrap_or_default()
-        };
         let policy = self.deletion_policy.map(|policy| match (kind, policy) {
             (Kind::Ssh, Policy::Revoke) => Policy::Delete,
             _ => policy,
         });
         [
-            format!("---\napiVersion: {API_VERSION}\nkind: {}\nmetadata:\n", kind.resource()),
-            field("name", Some(&resource_name(username, key))),
-            field("namespace", self.namespace.as_deref()),
-            "spec:\n".into(),
-            self.connection
-                .iter()
-                .map(|to| format!("  connectionRef:\n    kind: {:?}\n  {}", to.kind, field("name", Some(&to.name))))
-                .collect(),
+            self.head(kind.resource(), &resource_name(username, key)),
             field("username", username),
             field("title", key.title.as_deref().filter(|title| !title.trim().is_empty())),
             key.usage.iter().map(|usage| format!("  usageType: {usage}\n")).collect(),
@@ -128,6 +153,10 @@ impl Export {
         ]
         .concat()
     }
+}
+
+fn field(name: &str, value: Option<&str>) -> String {
+    value.map(|value| format!("  {name}: {}\n", quoted(value))).unwrap_or_default()
 }
 
 fn obstacle(key: &RegisteredKey) -> Option<String> {

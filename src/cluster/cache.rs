@@ -12,7 +12,7 @@ use super::index::Index;
 use super::{Change, ConnectionUpdate, KeyEntry, KeyUpdate, ObjectKind, Tag};
 use crate::api::grants::Allowance;
 use crate::api::names::GENERATED_FOR_ANNOTATION;
-use crate::api::view::{Connection, Dependence, Input, KeyId, KeyResource, Labels, Meta, Name};
+use crate::api::view::{Connection, Dependence, Input, KeyId, KeyResource, Labels, Meta, Name, Policy};
 
 #[derive(Default)]
 pub struct Cache {
@@ -20,6 +20,7 @@ pub struct Cache {
     keys_by_tag: Index<KeyId>,
     connections: HashMap<Name, Arc<Connection>>,
     connections_by_input: Index<Name>,
+    policies: HashMap<Name, Arc<Policy>>,
     secrets: HashMap<Name, Box<CachedSecret>>,
     secrets_by_owner: Index<Name>,
     /// The same without the namespace, to find the original of a copy.
@@ -97,6 +98,14 @@ impl Cache {
         self.connections_by_input.find(input).filter_map(|name| Some(&**self.connections.get(name)?))
     }
 
+    pub fn policy(&self, name: &Name) -> Option<&Arc<Policy>> {
+        self.policies.get(name)
+    }
+
+    pub fn policies(&self) -> impl Iterator<Item = &Policy> {
+        self.policies.values().map(Arc::as_ref)
+    }
+
     pub fn secret(&self, name: &Name) -> Option<&CachedSecret> {
         self.secrets.get(name).map(Box::as_ref)
     }
@@ -164,6 +173,7 @@ impl Cache {
             ObjectKind::Connection | ObjectKind::ClusterConnection => {
                 self.connections.keys().filter(|name| ObjectKind::of_connection(name) == kind).cloned().collect()
             }
+            ObjectKind::Policy => self.policies.keys().cloned().collect(),
             ObjectKind::Secret => self.secrets.keys().cloned().collect(),
             ObjectKind::ConfigMap => self.config_maps.keys().cloned().collect(),
             ObjectKind::Namespace => self.namespaces.keys().cloned().collect(),
@@ -195,6 +205,15 @@ impl Cache {
                 delivery.supersedes(&meta, self.connections.get(&name).map(|old| &old.meta)).then(|| {
                     self.set_connection(name.clone(), Some(Arc::new(Connection::read(name, meta, labels(), body))))
                 })
+            }
+            ObjectKind::Policy => {
+                let old = self.policies.get(&name).map(|old| &old.meta);
+                let is_edit = old.is_none_or(|old| meta.asks_more_than(old));
+                if !delivery.supersedes(&meta, old) {
+                    return None;
+                }
+                self.policies.insert(name.clone(), Arc::new(Policy::read(name.clone(), meta, body)));
+                is_edit.then_some(Change::Policy(name))
             }
             ObjectKind::Secret => {
                 if self.secrets.get(&name).is_some_and(|old| !delivery.supersedes(&meta, Some(&old.meta))) {
@@ -228,6 +247,7 @@ impl Cache {
         match kind {
             ObjectKind::Key(kind) => Some(self.set_key(KeyId { kind, name }, None)),
             ObjectKind::Connection | ObjectKind::ClusterConnection => Some(self.set_connection(name, None)),
+            ObjectKind::Policy => self.policies.remove(&name).map(|_| Change::Policy(name)),
             ObjectKind::Secret => self.set_secret(name, None, Delivery::Watch),
             ObjectKind::ConfigMap => Some(self.set_config_map(name, None)),
             ObjectKind::Namespace => {

@@ -10,6 +10,8 @@ pub enum Change {
     Complete,
     Key(KeyUpdate),
     Connection(ConnectionUpdate),
+    /// Someone else has created, edited or deleted it.
+    Policy(Name),
     /// A Secret or a ConfigMap. `readers` are the key resources that name it, apart from one that has just written it.
     Input {
         input: Input,
@@ -61,6 +63,10 @@ impl ConnectionUpdate {
 
     pub fn alters_hold(&self) -> bool {
         alters_hold(self.old.as_ref().map(|old| &old.meta), self.new.as_ref().map(|new| &new.meta))
+    }
+
+    pub fn has_recovered(&self) -> bool {
+        self.new.as_ref().zip(self.old.as_ref()).is_some_and(|(new, old)| new.is_ready() && !old.is_ready())
     }
 
     pub fn is_relabelling(&self) -> bool {

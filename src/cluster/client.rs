@@ -110,14 +110,15 @@ impl Cluster {
     /// Visits the key resources of every shard, past the cache. An empty namespace means the whole cluster.
     pub async fn scan_keys(
         &self,
+        kinds: &[Kind],
         namespace: &str,
         mut visit: impl FnMut(&KeyResource) -> ControlFlow<()>,
     ) -> Result<(), Problem> {
-        for kind in Kind::ALL {
+        for &kind in kinds {
             let api: Api<DynamicObject> = self.requests.api(ObjectKind::Key(kind), namespace);
             let mut params = ListParams::default().limit(PAGE_SIZE);
             loop {
-                let action = Action { words: "list the keys of other shards", kind: Some(ObjectKind::Key(kind)) };
+                let action = Action { words: "list the key resources", kind: Some(ObjectKind::Key(kind)) };
                 let page = self.requests.read(action, api.list(&params)).await?;
                 for object in &page.items {
                     let id = KeyId { kind, name: Name::of(&object.metadata) };

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use crate::api::declaration::Source;
+use crate::api::declaration::{Source, UserSelector};
 use crate::api::view::{Dependence, KeyResource, Name};
 use crate::keys::{Kind, Origin, read_public_key};
 
@@ -30,6 +30,8 @@ pub enum Tag {
     Granted(Arc<str>),
     /// It has this key on record, declares it, or has revoked it.
     Fingerprint(String),
+    /// Its spec names the account in this way.
+    User(UserSelector),
     /// It has a `keyFrom` that has not been read yet.
     Unread(Kind),
 }
@@ -51,7 +53,7 @@ impl KeyEntry {
     pub(super) fn tags(&self) -> Vec<Tag> {
         let resource = &self.resource;
         let (name, declaration) = (&resource.id.name, &resource.declaration);
-        let mut tags = Vec::new();
+        let mut tags = vec![Tag::User(declaration.user.clone())];
         for connection in resource.connections() {
             let dependence = resource.dependence_on(&connection);
             tags.extend((dependence > Dependence::None).then(|| Tag::DependsOn(connection.clone(), dependence)));

@@ -4,7 +4,7 @@ use k8s_openapi::api::core::v1::{ConfigMap, Namespace, Secret};
 use kube::api::ApiResource;
 
 use crate::api::view::{Connection, Input, Meta, Name};
-use crate::api::{ClusterGitLabConnection, GitLabConnection, UserGPGKey, UserSSHKey};
+use crate::api::{ClusterGitLabConnection, GitLabConnection, UserGPGKey, UserKeyPolicy, UserSSHKey};
 use crate::keys::Kind;
 
 /// The kinds of object that the operator watches.
@@ -13,6 +13,7 @@ pub enum ObjectKind {
     Key(Kind),
     Connection,
     ClusterConnection,
+    Policy,
     Secret,
     ConfigMap,
     Namespace,
@@ -35,6 +36,7 @@ impl ObjectKind {
             Self::Key(kind) => kind.resource(),
             Self::Connection => "GitLabConnection",
             Self::ClusterConnection => "ClusterGitLabConnection",
+            Self::Policy => "UserKeyPolicy",
             Self::Secret => "Secret",
             Self::ConfigMap => "ConfigMap",
             Self::Namespace => "Namespace",
@@ -43,7 +45,7 @@ impl ObjectKind {
 
     /// Of the others, only the metadata is watched.
     pub(super) fn is_ours(self) -> bool {
-        matches!(self, Self::Key(_) | Self::Connection | Self::ClusterConnection)
+        matches!(self, Self::Key(_) | Self::Connection | Self::ClusterConnection | Self::Policy)
     }
 
     pub(super) fn api_resource(self) -> ApiResource {
@@ -52,6 +54,7 @@ impl ObjectKind {
             Self::Key(Kind::Gpg) => ApiResource::erase::<UserGPGKey>(&()),
             Self::Connection => ApiResource::erase::<GitLabConnection>(&()),
             Self::ClusterConnection => ApiResource::erase::<ClusterGitLabConnection>(&()),
+            Self::Policy => ApiResource::erase::<UserKeyPolicy>(&()),
             Self::Secret => ApiResource::erase::<Secret>(&()),
             Self::ConfigMap => ApiResource::erase::<ConfigMap>(&()),
             Self::Namespace => ApiResource::erase::<Namespace>(&()),

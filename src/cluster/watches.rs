@@ -21,6 +21,7 @@ use crate::keys::{Kind, text::one_line};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+const MISSING_KIND_PAUSE: Duration = Duration::from_secs(10);
 const PREFLIGHT_DEADLINE: Duration = Duration::from_secs(10);
 const PREFLIGHT_ATTEMPTS: usize = 3;
 const PAGE_DEADLINE: Duration = Duration::from_secs(20);
@@ -31,14 +32,14 @@ const WATCH_SECONDS: u32 = 40;
 #[derive(Clone, Debug, Default)]
 pub struct Scope {
     pub namespace: Option<String>,
-    /// Applies to key resources only.
+    /// Applies to key resources and policies only.
     pub label_selector: Option<String>,
 }
 
 impl Scope {
     fn kinds(&self) -> Vec<ObjectKind> {
         use ObjectKind::*;
-        let mut kinds = vec![Key(Kind::Ssh), Key(Kind::Gpg), Connection, Secret, ConfigMap];
+        let mut kinds = vec![Key(Kind::Ssh), Key(Kind::Gpg), Connection, Policy, Secret, ConfigMap];
         if self.namespace.is_none() {
             kinds.extend([ClusterConnection, Namespace]);
         }
@@ -46,13 +47,13 @@ impl Scope {
     }
 
     fn selector(&self, kind: ObjectKind) -> Option<String> {
-        self.label_selector.clone().filter(|_| matches!(kind, ObjectKind::Key(_)))
+        self.label_selector.clone().filter(|_| matches!(kind, ObjectKind::Key(_) | ObjectKind::Policy))
     }
 }
 
 /// Says in one line, with the fix, why the watches could not work.
 pub async fn preflight(requests: &Requests, scope: &Scope) -> Result<(), String> {
-    for kind in scope.kinds() {
+    for kind in scope.kinds().into_iter().filter(|kind| *kind != ObjectKind::Policy) {
         let api: Api<PartialObjectMeta<DynamicObject>> =
             requests.api(kind, scope.namespace.as_deref().unwrap_or_default());
         let params = ListParams { limit: Some(1), label_selector: scope.selector(kind), ..ListParams::default() };
@@ -123,6 +124,19 @@ impl Watch {
             // kube puts no deadline on a list, so one that is never answered would stop all work.
             let deadline = if unlisted.is_some() { PAGE_DEADLINE } else { Duration::MAX };
             let event = match timeout(deadline, events.next()).await {
+                // An installation that has only had its image upgraded lacks this CRD and role, and its keys go on.
+                Ok(Some(Err(watcher::Error::InitialListFailed(kube::Error::Api(status)))))
+                    if self.kind == ObjectKind::Policy && matches!(status.code, 403 | 404) =>
+                {
+                    if let Some(listed) = self.listed.take() {
+                        tracing::warn!(
+                            "policies cannot be listed, so none is enforced until the new CRDs and RBAC are applied"
+                        );
+                        _ = listed.send(());
+                    }
+                    tokio::time::sleep(MISSING_KIND_PAUSE).await;
+                    continue;
+                }
                 Ok(Some(event)) => event.map_err(|error| one_line(&error.to_string(), 300)),
                 Ok(None) | Err(_) => {
                     events = start();

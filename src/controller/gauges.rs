@@ -9,7 +9,7 @@ use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric};
 use prometheus_client::metrics::{MetricType, gauge::ConstGauge};
 
-use crate::api::view::{Connection, Name};
+use crate::api::view::{Connection, Name, Policy};
 use crate::api::{ConnectionStatus, Reason};
 use crate::cluster::{Cluster, ObjectKind};
 use crate::keys::Kind;
@@ -66,6 +66,20 @@ impl Collector for Gauges {
             renewals,
         )?;
 
+        let policies = || cache.policies().filter(|policy| !policy.rules.as_ref().is_ok_and(|rules| rules.suspend));
+        let kind = ObjectKind::Policy.name();
+        let findings =
+            policies().filter_map(|policy| Some(of_object(kind, &policy.name, policy.status.undeclared_count?)));
+        gauge(
+            &mut encoder,
+            "gitlabkeys_undeclared_keys",
+            "Keys on a policy's accounts that no resource declares.",
+            findings,
+        )?;
+        let is_ready = |policy: &Policy| policy.verdict().is_some_and(|ready| ready.status == "True");
+        let readiness = policies().map(|policy| of_object(kind, &policy.name, is_ready(policy).into()));
+        gauge(&mut encoder, "gitlabkeys_policy_ready", "Whether a policy's check works.", readiness)?;
+
         let of_tokens = |time: fn(&ConnectionStatus) -> Option<Timestamp>| {
             cache.connections().filter_map(move |Connection { name, status, .. }| {
                 Some(moment(ObjectKind::of_connection(name).name(), name, time(status)?))
@@ -85,9 +99,13 @@ impl Collector for Gauges {
 }
 
 fn moment(kind: &str, name: &Name, time: Timestamp) -> Series {
+    of_object(kind, name, time.as_second())
+}
+
+fn of_object(kind: &str, name: &Name, value: i64) -> Series {
     Series {
         labels: vec![("kind", kind.into()), ("namespace", name.namespace.to_string()), ("name", name.name.to_string())],
-        value: time.as_second(),
+        value,
     }
 }
 

@@ -1,10 +1,12 @@
 //! Gathers facts and carries out the steps that the planner returns. Each reconciler has a folder.
 
+mod accounts;
 mod config;
 mod connection;
 mod finalizers;
 mod gauges;
 mod key;
+mod policy;
 mod run;
 mod scheduling;
 

@@ -7,10 +7,12 @@ use futures::{StreamExt, stream::FuturesUnordered};
 use tokio::sync::mpsc;
 
 use super::Config;
+use super::accounts::Accounts;
 use super::connection::{ConnectionReconciler, Sessions};
 use super::finalizers::InUseFinalizers;
 use super::gauges::Gauges;
 use super::key::KeyReconciler;
+use super::policy::PolicyReconciler;
 use super::scheduling::{Drain, Errands, Item, Queue, Task};
 use crate::cluster::{Change, Cluster, ObjectKind, Recorder, Requests, start_watches};
 use crate::runtime::Metrics;
@@ -30,6 +32,7 @@ pub async fn run(
     let recorder = &Recorder::new(cluster.clone(), config.identity.clone());
     let sessions = &Sessions::new(cluster, queue, &config, errands, metrics.clone());
     let finalizers = &InUseFinalizers::new(cluster, queue, &config);
+    let accounts = &Accounts::default();
     let reconcilers = &Reconcilers {
         keys: KeyReconciler {
             cluster,
@@ -38,11 +41,22 @@ pub async fn run(
             recorder,
             sessions,
             finalizers,
+            accounts,
             drain,
             metrics: &metrics,
             memory: Default::default(),
         },
         connections: ConnectionReconciler { cluster, queue, recorder, sessions, drain, errands, scope: &config.scope },
+        policies: PolicyReconciler {
+            cluster,
+            scope: &config.scope,
+            queue,
+            recorder,
+            sessions,
+            accounts,
+            drain,
+            memory: Default::default(),
+        },
         finalizers,
     };
     metrics.collect(Gauges(cluster.clone()));
@@ -77,6 +91,7 @@ pub async fn run(
 struct Reconcilers<'a> {
     keys: KeyReconciler<'a>,
     connections: ConnectionReconciler<'a>,
+    policies: PolicyReconciler<'a>,
     finalizers: &'a InUseFinalizers<'a>,
 }
 
@@ -84,6 +99,7 @@ impl Reconcilers<'_> {
     fn on_change(&self, change: &Change) {
         self.keys.on_change(change);
         self.connections.on_change(change);
+        self.policies.on_change(change);
         self.finalizers.on_change(change);
     }
 
@@ -95,6 +111,7 @@ impl Reconcilers<'_> {
             Item::Connection(name) => {
                 (Some(ObjectKind::of_connection(name)), Box::pin(self.connections.reconcile(name, attempt)).await)
             }
+            Item::Policy(name) => (Some(ObjectKind::Policy), Box::pin(self.policies.reconcile(name, attempt)).await),
             Item::Credentials(name) => (None, Box::pin(self.connections.reload_credentials(name)).await),
             Item::ConnectionFinalizer(name) => {
                 (None, Box::pin(self.finalizers.reconcile_connection(name, attempt)).await)

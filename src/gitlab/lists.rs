@@ -22,6 +22,7 @@ pub struct KeyList {
 struct Snapshot {
     read_at: Option<Instant>,
     by_fingerprint: HashMap<Box<str>, Arc<RegisteredKey>>,
+    unreadable: Vec<Arc<RegisteredKey>>,
 }
 
 pub struct Listed {
@@ -40,28 +41,40 @@ impl KeyList {
         not_before: Option<Instant>,
         urgency: Urgency,
     ) -> Result<Listed, Error> {
-        let cached = || {
-            let snapshot = self.snapshot.lock();
-            let read_at = snapshot.read_at.filter(|read_at| Some(*read_at) >= not_before)?;
-            Some(Listed { key: snapshot.by_fingerprint.get(fingerprint).cloned(), read_at })
-        };
-        if let Some(listed) = cached() {
-            return Ok(listed);
-        }
-        let _alone = self.gate.write().await;
-        if let Some(listed) = cached() {
-            return Ok(listed);
-        }
-        let read_at = Instant::now();
-        let keys = routes.list(urgency).await?.into_iter().filter(RegisteredKey::is_readable);
-        let by_fingerprint: HashMap<_, _> =
-            keys.map(|key| (key.key.fingerprint.as_str().into(), Arc::new(key))).collect();
-        let key = by_fingerprint.get(fingerprint).cloned();
-        *self.snapshot.lock() = Snapshot { read_at: Some(read_at), by_fingerprint };
-        Ok(Listed { key, read_at })
+        let read_at = self.refresh(routes, not_before, urgency).await?;
+        Ok(Listed { key: self.snapshot.lock().by_fingerprint.get(fingerprint).cloned(), read_at })
     }
 
-    /// Asks GitLab whether `id` still holds `fingerprint`.
+    /// Reads the list unless it was read no earlier than `not_before`, and returns when it was.
+    pub async fn refresh(
+        &self,
+        routes: &KeyRoutes,
+        not_before: Option<Instant>,
+        urgency: Urgency,
+    ) -> Result<Instant, Error> {
+        let cached = || self.snapshot.lock().read_at.filter(|read_at| Some(*read_at) >= not_before);
+        if let Some(read_at) = cached() {
+            return Ok(read_at);
+        }
+        let _alone = self.gate.write().await;
+        if let Some(read_at) = cached() {
+            return Ok(read_at);
+        }
+        let read_at = Instant::now();
+        let (readable, unreadable): (Vec<_>, _) =
+            routes.list(urgency).await?.into_iter().map(Arc::new).partition(|key| key.is_readable());
+        let by_fingerprint = readable.into_iter().map(|key| (key.key.fingerprint.as_str().into(), key)).collect();
+        *self.snapshot.lock() = Snapshot { read_at: Some(read_at), by_fingerprint, unreadable };
+        Ok(read_at)
+    }
+
+    /// As last read, with our own writes since.
+    pub fn keys(&self) -> Vec<Arc<RegisteredKey>> {
+        let snapshot = self.snapshot.lock();
+        snapshot.by_fingerprint.values().chain(&snapshot.unreadable).cloned().collect()
+    }
+
+    /// Asks GitLab whether `id` still holds `fingerprint`, which is empty for a key that cannot be read.
     pub async fn confirm(
         &self,
         routes: &KeyRoutes,
@@ -82,13 +95,18 @@ impl KeyList {
     }
 
     fn remember(&self, key: RegisteredKey) -> Arc<RegisteredKey> {
-        let key = Arc::new(key);
-        self.snapshot.lock().by_fingerprint.insert(key.key.fingerprint.as_str().into(), key.clone());
+        let (key, mut snapshot) = (Arc::new(key), self.snapshot.lock());
+        if key.is_readable() {
+            snapshot.by_fingerprint.insert(key.key.fingerprint.as_str().into(), key.clone());
+        } else if !snapshot.unreadable.iter().any(|known| known.id == key.id) {
+            snapshot.unreadable.push(key.clone());
+        }
         key
     }
 
     fn forget(&self, id: i64, fingerprint: &str) {
-        let keys = &mut self.snapshot.lock().by_fingerprint;
+        let Snapshot { by_fingerprint: keys, unreadable, .. } = &mut *self.snapshot.lock();
+        unreadable.retain(|key| key.id != id);
         if keys.get(fingerprint).is_some_and(|key| key.id == id) {
             keys.remove(fingerprint);
         }

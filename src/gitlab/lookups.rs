@@ -20,6 +20,13 @@ pub struct User {
     pub is_auditor: bool,
 }
 
+impl User {
+    /// Whether the account can read every repository.
+    pub fn is_privileged(&self) -> bool {
+        self.is_admin || self.is_auditor
+    }
+}
+
 pub(super) async fn current_user(client: &Client, urgency: Urgency) -> Result<User, Error> {
     user(&client.read(&Route::fixed("/user"), &[], urgency).await?.json()?)
 }

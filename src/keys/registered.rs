@@ -18,7 +18,7 @@ pub struct Draft {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct RegisteredKey {
     pub id: i64,
-    /// With an empty fingerprint if the key cannot be read.
+    /// With an empty fingerprint, and the text as it came, if the key cannot be read.
     pub key: PublicKey,
     pub title: Option<String>,
     pub usage: Option<String>,
@@ -43,7 +43,7 @@ impl RegisteredKey {
                 .and_then(|(bytes, _)| read::parse(kind, packets::first_key(&bytes)?, Origin::Inline).ok()),
             result => result.ok(),
         };
-        reading.map(|reading| reading.key).unwrap_or_default()
+        reading.map_or_else(|| PublicKey { text, ..PublicKey::default() }, |reading| reading.key)
     }
 
     pub fn is_readable(&self) -> bool {

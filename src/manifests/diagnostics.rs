@@ -71,7 +71,7 @@ impl Diagnostics {
         self.iter().filter(|diagnostic| diagnostic.severity == severity).count()
     }
 
-    pub(super) fn report(&mut self, severity: Severity, place: Place, message: impl Into<String>) {
+    pub fn report(&mut self, severity: Severity, place: Place, message: impl Into<String>) {
         self.0.push(Diagnostic { severity, place, message: message.into() });
     }
 

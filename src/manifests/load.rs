@@ -12,7 +12,7 @@ use super::schema::suggestion;
 use super::sources::Sources;
 use super::triage::{self, SOURCE_KINDS};
 use super::yaml::{self, Document, Node, SyntaxError};
-use super::{Diagnostics, KeyManifest, Place, Severity, files, keys};
+use super::{Diagnostics, KeyManifest, Place, PolicyManifest, Severity, files, keys, policies};
 use crate::api::names::{API_VERSION, GROUP};
 use crate::keys::{Kind, text};
 
@@ -23,6 +23,7 @@ pub struct Manifests {
     /// How many resources of our kinds were found.
     pub checked: usize,
     pub keys: Vec<KeyManifest>,
+    pub policies: Vec<PolicyManifest>,
     pub diagnostics: Diagnostics,
 }
 
@@ -67,16 +68,22 @@ struct Type<'a> {
 
 impl Loader {
     fn finish(self) -> Manifests {
-        let Self { checked, resources: Resources { mut keys, connections, .. }, sources, mut diagnostics } = self;
+        let Self {
+            checked,
+            resources: Resources { mut keys, mut policies, connections, .. },
+            sources,
+            mut diagnostics,
+        } = self;
         connections.check(&sources, &mut diagnostics);
         keys::check(&mut keys, &connections, &sources, &mut diagnostics);
+        policies::check(&mut policies, &connections, &mut diagnostics);
         if checked == 0 && diagnostics.count(Severity::Error) == 0 {
             let message = format!(
                 "no {GROUP} resource was found; check the paths (in folders, .yaml, .yml and .json files are read)"
             );
             diagnostics.report(Severity::Error, Place::default(), message);
         }
-        Manifests { checked, keys, diagnostics }
+        Manifests { checked, keys, policies, diagnostics }
     }
 
     fn read_file(&mut self, file: &Place, bytes: &[u8]) {

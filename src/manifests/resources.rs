@@ -7,10 +7,10 @@ use serde_json::Value;
 use super::connections::{Connection, Connections, UNSTATED_NAMESPACE};
 use super::schema::{Checked, Finding, PLACEHOLDER, Schemas};
 use super::yaml::Node;
-use super::{Diagnostics, KeyManifest, Place, Severity};
+use super::{Diagnostics, KeyManifest, Place, PolicyManifest, Severity};
 use crate::api::declaration::{Declaration, Fault, UNDECODABLE};
 use crate::api::grants::grant_fault;
-use crate::api::view::Settings;
+use crate::api::view::{PolicyRules, Settings};
 use crate::api::{ConnectionKind, Grant, Problem, Reason, rules};
 use crate::keys::Kind;
 
@@ -20,6 +20,7 @@ const PATCH_HINT: &str = ". If this is a kustomize patch, check what `kustomize 
 #[derive(Default)]
 pub struct Resources {
     pub keys: Vec<KeyManifest>,
+    pub policies: Vec<PolicyManifest>,
     pub connections: Connections,
     /// The file that is being read has bytes that are not UTF-8.
     pub has_lost_bytes: bool,
@@ -44,6 +45,7 @@ impl Resources {
         }
         match Kind::ALL.into_iter().find(|key_kind| key_kind.resource() == kind) {
             Some(kind) => self.read_key(kind, &place, document, &value["spec"], &mut findings),
+            None if kind == "UserKeyPolicy" => self.read_policy(&place, document, &value["spec"], &mut findings),
             None => self.read_connection(&mut place, document, &value["spec"], &mut findings),
         }
         for Finding { severity, line, message } in findings {
@@ -66,6 +68,16 @@ impl Resources {
             kind,
             declaration,
         });
+    }
+
+    fn read_policy(&mut self, place: &Place, document: &Node, spec: &Value, findings: &mut Vec<Finding>) {
+        match PolicyRules::read(spec) {
+            Ok(rules) if first_error(findings).is_none() => {
+                self.policies.push(PolicyManifest { place: place.clone(), rules, url: None })
+            }
+            Ok(_) => {}
+            Err(fault) => add_faults(findings, document, &[fault]),
+        }
     }
 
     fn read_connection(&mut self, place: &mut Place, document: &Rc<Node>, spec: &Value, findings: &mut Vec<Finding>) {

@@ -217,6 +217,9 @@ fn in_words(pattern: &str) -> Option<&'static str> {
         }
         rules::DATA_KEY => "must be the name of an entry: letters, digits, '-', '_' and '.', with no path",
         rules::FULL_PATH => "must be a full path such as platform/bots, with no address before it, or a numeric id",
+        rules::FINGERPRINT => {
+            "must be a whole fingerprint: SHA256:... as `ssh-keygen -l` prints it, or the 40 hex digits of `gpg -k`"
+        }
         rules::URL => rules::URL_HELP,
         rules::NOT_BLANK => "must not be blank; fill it in, or remove it",
         rules::EMAIL => "must be an email address alone, such as bot@example.com",

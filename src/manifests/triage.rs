@@ -8,7 +8,8 @@ use super::yaml::{Node, json_objects};
 use crate::api::names::GROUP;
 
 pub const SOURCE_KINDS: [&str; 2] = ["Secret", "ConfigMap"];
-const OUR_KINDS: [&str; 4] = ["UserSSHKey", "UserGPGKey", "GitLabConnection", "ClusterGitLabConnection"];
+const OUR_KINDS: [&str; 5] =
+    ["UserSSHKey", "UserGPGKey", "GitLabConnection", "ClusterGitLabConnection", "UserKeyPolicy"];
 
 /// Whether a text seems to declare a resource of ours. RBAC rules and policies only mention them.
 pub fn declares_ours(text: &str) -> bool {

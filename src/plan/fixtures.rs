@@ -4,8 +4,10 @@ use jiff::Timestamp;
 use serde_json::{Value, json};
 
 use super::key::Desired;
+use super::policy::Surroundings;
 use crate::api::Account;
-use crate::api::view::{KeyId, KeyResource, Meta, Name};
+use crate::api::grants::Allowance;
+use crate::api::view::{Connection, KeyId, KeyResource, Meta, Name};
 use crate::keys::{Kind, PublicKey};
 
 pub const NOW: Timestamp = Timestamp::constant(1_800_000_000, 0);
@@ -28,4 +30,17 @@ pub fn desired(user: i64, fingerprint: &str) -> Desired {
 pub fn resource(spec: Value) -> KeyResource {
     let id = KeyId { kind: Kind::Ssh, name: Name::new("home", "bot") };
     KeyResource::read(id, Meta { generation: 1, ..Meta::default() }, &json!({"spec": spec}))
+}
+
+#[derive(Default)]
+pub struct Connections(pub Vec<Connection>);
+
+impl Surroundings for Connections {
+    fn connection(&self, name: &Name) -> Option<&Connection> {
+        self.0.iter().find(|connection| connection.name == *name)
+    }
+
+    fn allowance<'a>(&self, connection: &'a Connection, namespace: &str) -> Option<Allowance<'a>> {
+        connection.is_cluster_wide().then(|| Allowance::of(&connection.grants, namespace, None))
+    }
 }

@@ -4,8 +4,9 @@
 
 pub mod finalizers;
 #[cfg(test)]
-mod fixtures;
+pub mod fixtures;
 pub mod key;
+pub mod policy;
 pub mod secret;
 pub mod status;
 mod stop;

@@ -82,6 +82,10 @@ fn viewers_may_read_and_not_even_editors_may_write() {
     )
     .ok();
     wait_until("the binding", || may("create", "usergpgkeys"));
+    assert!(may("list", "userkeypolicies") && !may("create", "userkeypolicies"));
+    let role = "--clusterrole=gitlab-keys-operator-edit-policies";
+    bed.kubectl(&["create", "rolebinding", "policies", role, "--user=someone"], "").ok();
+    wait_until("the binding", || may("create", "userkeypolicies"));
     assert_eq!(
         bed.kubectl(&["auth", "can-i", "--as=someone", "patch", "usersshkeys", "--subresource=status"], "").code,
         Some(1)

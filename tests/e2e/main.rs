@@ -32,6 +32,7 @@ mod monitoring;
 mod moves;
 mod packaging;
 mod plan;
+mod policies;
 mod process;
 mod requests;
 mod rivals;

@@ -15,6 +15,8 @@ fn metrics_follow_the_resources_and_carry_no_title_or_path() {
     bed.place("dated", &TestKey::ssh(), json!({"title": "a-title", "expiresAt": "2099-01-02"}));
     bed.apply(SSH, "generated", json!({"generate": {"secretName": "generated", "duration": "90d"}}));
     bed.declare("stalled", &TestKey::new(KeyType::Gpg), json!({"username": "nobody"}));
+    crate::policies::police(&bed, json!({}));
+    bed.ready(POLICY, "policy");
     let series = |name: &str, labels: &str| operator.metric(&[&format!("gitlabkeys_{name}{{{labels}")]);
     let dated = format!(r#"kind="UserSSHKey",namespace="{}",name="dated""#, bed.namespace);
     wait_until("the series", || {
@@ -124,6 +126,11 @@ fn flux_and_argo_cd_judge_real_statuses_as_intended() {
     let operator = bed.start();
     assert_eq!(verdicts(bed.ready(SSH, "key")), "Current Healthy");
     assert_eq!(verdicts(bed.ready(CONNECTION, "default")), "Current Healthy");
+    crate::policies::stray(&bed, BOB, KeyType::Ssh);
+    crate::policies::police(&bed, json!({"usernames": ["bob"]}));
+    assert_eq!(verdicts(crate::policies::wait_for_findings(&bed, 1)), "Current Healthy");
+    crate::policies::enforce(&bed, json!({"usernames": ["bob"], "maxRemovals": 0}));
+    assert_eq!(verdicts(bed.reason(POLICY, "policy", "TooManyRemovals")), "Failed Degraded");
     bed.declare("key", &key, json!({"connectionRef": {"name": "missing"}}));
     assert_eq!(verdicts(bed.reason(SSH, "key", "ConnectionNotReady")), "InProgress Progressing");
     bed.declare("key", &key, json!({"username": "nobody"}));

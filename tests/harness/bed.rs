@@ -11,6 +11,7 @@ use crate::simulator::{Key, ROOT_TOKEN, Simulator};
 
 pub const SSH: &str = "UserSSHKey";
 pub const GPG: &str = "UserGPGKey";
+pub const POLICY: &str = "UserKeyPolicy";
 pub const CONNECTION: &str = "GitLabConnection";
 
 pub struct Bed<'c> {

@@ -194,5 +194,5 @@ pub fn path_of(namespace: &str, kind: &str, name: &str) -> String {
     };
     let is_namespaced = !matches!(kind, "Namespace" | "ClusterGitLabConnection");
     let scope = if is_namespaced { format!("/namespaces/{namespace}") } else { String::new() };
-    format!("/{group}{scope}/{}s/{name}", kind.to_lowercase()).trim_end_matches('/').into()
+    format!("/{group}{scope}/{}s/{name}", kind.to_lowercase().replace("policy", "policie")).trim_end_matches('/').into()
 }

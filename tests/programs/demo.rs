@@ -9,9 +9,9 @@ mod simulator;
 
 use std::io::{IsTerminal, stdin, stdout};
 
-use harness::{Bed, CONNECTION, Cluster, Login, SSH, TestKey, tool};
+use harness::{Bed, CONNECTION, Cluster, Login, POLICY, SSH, TestKey, manifest, tool};
 use serde_json::json;
-use simulator::{KeyType, ROOT_TOKEN, Simulator, http::RUNTIME};
+use simulator::{ALICE, KeyType, ROOT_TOKEN, Simulator, http::RUNTIME};
 use tokio::signal::unix::{SignalKind, signal};
 
 fn main() {
@@ -63,6 +63,19 @@ fn main() {
         "The first token is {first}, and the next rotation is at {}.",
         status["tokenRenewalTime"].as_str().unwrap()
     );
+
+    heading("Someone adds a key to alice's account by hand, and a policy catches it");
+    bed.gitlab.state().plant(ALICE, &TestKey::ssh().public, "not her laptop");
+    let policy = manifest(POLICY, "people", json!({"usernames": ["alice"], "interval": "1s"}));
+    println!("$ kubectl apply -f - <<< '{policy}'");
+    print!("{}", bed.kubectl(&["apply", "-f", "-"], &policy.to_string()).ok());
+    bed.wait_for_event("UndeclaredKey");
+    kubectl(&bed, &["get", "userkeypolicies"]);
+    let patch = json!({"spec": {"undeclaredKeys": "Remove", "gracePeriod": "0s"}}).to_string();
+    kubectl(&bed, &["patch", "userkeypolicy/people", "--type=merge", "-p", &patch]);
+    bed.wait_for_event("UndeclaredKeyRemoved");
+    kubectl(&bed, &["events", "--for=userkeypolicy/people", "--types=Warning"]);
+    show(&bed);
 
     heading("Deleting a resource removes its key");
     kubectl(&bed, &["delete", "usergpgkey/alice-signing"]);

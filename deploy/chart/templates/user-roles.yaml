@@ -8,10 +8,10 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-view: "true"
 rules:
   - apiGroups: [gitlabkeys.dev]
-    resources: [usersshkeys, usergpgkeys, gitlabconnections]
+    resources: [usersshkeys, usergpgkeys, gitlabconnections, userkeypolicies]
     verbs: [get, list, watch]
 ---
-# Whoever can add a key to an account owns that account, so nobody has these two until they are bound.
+# Whoever can add a key to an account owns that account, so nobody has these three until they are bound.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata:
@@ -32,6 +32,15 @@ metadata:
 rules:
   - apiGroups: [gitlabkeys.dev]
     resources: [gitlabconnections]
+    verbs: [get, list, watch, create, update, patch, delete, deletecollection]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: {{ include "gitlab-keys.name" . }}-edit-policies
+rules:
+  - apiGroups: [gitlabkeys.dev]
+    resources: [userkeypolicies]
     verbs: [get, list, watch, create, update, patch, delete, deletecollection]
 {{- end }}
 {{- end }}

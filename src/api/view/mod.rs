@@ -6,6 +6,7 @@ mod key;
 mod labels;
 mod meta;
 mod name;
+mod policy;
 mod settings;
 mod tokens;
 
@@ -15,5 +16,6 @@ pub use key::{Dependence, KeyResource};
 pub use labels::Labels;
 pub use meta::{Meta, Presence};
 pub use name::{KeyId, Name};
+pub use policy::{Policy, PolicyRules};
 pub use settings::{Input, Limits, Settings};
 pub use tokens::{Maker, Rotation};

@@ -1,15 +1,18 @@
 //! Asks the controller's planner what it would do first with each manifest.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
 use jiff::Timestamp;
 use serde::Serialize;
 
+use super::policies::{self, Undeclared};
+use crate::api::declaration::UserSelector;
+use crate::api::url::BaseUrl;
 use crate::api::{Account, DriftPolicy, Ledger, Problem, Reason};
 use crate::cli::remote::Remote;
 use crate::keys::{Kind, PublicKey, RegisteredKey};
-use crate::manifests::{KeyManifest, Place};
+use crate::manifests::{KeyManifest, Manifests, Place};
 use crate::plan::key::{Desired, Goal, Intent, Observed, Peers, Step, history, next_step};
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]
@@ -47,25 +50,14 @@ pub struct Forecast {
     pub message: Option<String>,
 }
 
-#[derive(Serialize)]
-#[serde(rename_all = "camelCase")]
-pub struct Undeclared {
-    pub user: String,
-    pub kind: &'static str,
-    #[serde(rename = "keyID")]
-    pub key_id: i64,
-    pub fingerprint: Option<String>,
-    pub title: Option<String>,
-    /// Resources on this account whose key cannot be known from the manifests.
-    pub may_belong_to: Vec<String>,
-}
-
 /// Every key of the accounts that the manifests name, by account and kind.
 type Holdings = BTreeMap<(String, Kind), Vec<Arc<RegisteredKey>>>;
 
 pub struct Forecasts {
     pub forecasts: Vec<Forecast>,
     pub undeclared: Vec<Undeclared>,
+    /// What would keep a policy from being ready.
+    pub faults: Vec<String>,
 }
 
 /// Which manifests are planned against `--url`.
@@ -77,13 +69,17 @@ pub enum Scope {
     AnyInstance,
 }
 
-pub async fn all(remote: &Remote, manifests: &[KeyManifest], scope: Scope) -> Result<Forecasts, String> {
-    let is_here = |manifest: &KeyManifest| {
-        scope == Scope::AnyInstance || manifest.url.as_ref().is_none_or(|url| *url == remote.url)
-    };
+pub async fn all(remote: &Remote, inputs: &Manifests, scope: Scope) -> Result<Forecasts, String> {
+    let is_at =
+        |url: &Option<BaseUrl>| scope == Scope::AnyInstance || url.as_ref().is_none_or(|url| *url == remote.url);
+    let (manifests, is_here) = (&inputs.keys, |manifest: &KeyManifest| is_at(&manifest.url));
+    let policies: Vec<_> =
+        inputs.policies.iter().filter(|policy| is_at(&policy.url) && !policy.rules.suspend).collect();
+    let audited: Vec<UserSelector> =
+        policies.iter().flat_map(|policy| &policy.rules.usernames).map(|name| UserSelector::named(name)).collect();
+    let named = manifests.iter().filter(|manifest| is_here(manifest) && manifest.is_well_formed);
     let (mut users, mut holdings) = (HashMap::new(), Holdings::new());
-    for manifest in manifests.iter().filter(|manifest| is_here(manifest) && manifest.is_well_formed) {
-        let selector = &manifest.declaration.user;
+    for selector in named.map(|manifest| &manifest.declaration.user).chain(&audited) {
         if users.contains_key(selector) {
             continue;
         }
@@ -145,8 +141,13 @@ pub async fn all(remote: &Remote, manifests: &[KeyManifest], scope: Scope) -> Re
         }
         forecasts.push(forecast);
     }
-    let undeclared = undeclared(&holdings, &forecasts);
-    Ok(Forecasts { forecasts, undeclared })
+    let mut undeclared = undeclared(&holdings, &forecasts);
+    policies.iter().for_each(|policy| policies::apply(policy, &mut undeclared));
+    let missing: BTreeSet<&UserSelector> = audited.iter().filter(|selector| users[selector].is_err()).collect();
+    let faults = missing
+        .iter()
+        .map(|selector| format!("a policy names {selector}, which GitLab does not have; correct usernames"));
+    Ok(Forecasts { forecasts, undeclared, faults: faults.collect() })
 }
 
 fn undeclared(holdings: &Holdings, forecasts: &[Forecast]) -> Vec<Undeclared> {
@@ -166,6 +167,7 @@ fn undeclared(holdings: &Holdings, forecasts: &[Forecast]) -> Vec<Undeclared> {
                 .filter(|f| f.user.as_ref() == Some(user) && f.place.kind.as_deref() == Some(kind.resource()))
                 .map(|f| f.place.resource())
                 .collect(),
+            ruling: None,
         })
         .collect()
 }

@@ -1,6 +1,7 @@
 //! The `plan` command.
 
 mod forecast;
+mod policies;
 
 use std::io::stdout;
 use std::path::PathBuf;
@@ -8,12 +9,13 @@ use std::process::ExitCode;
 
 use serde_json::json;
 
-use self::forecast::{Action, Forecast, Forecasts, Scope, Undeclared};
+use self::forecast::{Action, Forecast, Forecasts, Scope};
+use self::policies::{PolicyAction, Undeclared};
 use super::arguments::Format;
 use super::remote::RemoteArgs;
 use super::terminal::{self, Colour, paint};
 use crate::keys::text::visible;
-use crate::manifests::{Manifests, Severity};
+use crate::manifests::{Manifests, Place, Severity};
 
 const LIMITS: &str = "Without the cluster, this cannot show the removal of a resource's earlier key or of a deleted \
     resource's key, a move between accounts (which unverifies a GPG key's commits), a rotation, \
@@ -44,11 +46,16 @@ pub struct Plan {
 
 impl Plan {
     pub async fn execute(self) -> Result<ExitCode, String> {
-        let manifests = Manifests::load(&self.paths);
+        let mut manifests = Manifests::load(&self.paths);
         terminal::diagnose_all(&manifests.diagnostics);
         let remote = self.remote.connect()?;
         // The address never comes from a manifest, or a merge request could send the token anywhere.
-        let mut urls = manifests.keys.iter().filter_map(|key| key.url.as_ref());
+        let mut urls = manifests
+            .keys
+            .iter()
+            .map(|key| &key.url)
+            .chain(manifests.policies.iter().map(|policy| &policy.url))
+            .flatten();
         let other_url = urls.clone().next().filter(|_| !urls.any(|url| *url == remote.url));
         match (other_url, &self.remote.url) {
             (Some(url), None) => {
@@ -63,10 +70,18 @@ impl Plan {
             (None, _) => {}
         }
         let scope = if other_url.is_some() { Scope::AnyInstance } else { Scope::ThisInstance };
-        let Forecasts { forecasts, undeclared } = forecast::all(&remote, &manifests.keys, scope).await?;
+        let Forecasts { forecasts, undeclared, faults } = forecast::all(&remote, &manifests, scope).await?;
+        for fault in faults {
+            terminal::diagnose(Severity::Error, &fault);
+            manifests.diagnostics.report(Severity::Error, Place::default(), fault);
+        }
 
         let count = |action| forecasts.iter().filter(|forecast| forecast.action == action).count();
-        let changes = count(Action::Add) + count(Action::Replace);
+        let ruled = |action| {
+            undeclared.iter().filter(|key| key.ruling.as_ref().is_some_and(|ruling| ruling.action == action)).count()
+        };
+        let removals = ruled(PolicyAction::Remove);
+        let changes = count(Action::Add) + count(Action::Replace) + removals;
         match self.output {
             Format::Json => terminal::print_json(&json!({
                 "changes": changes,
@@ -75,10 +90,12 @@ impl Plan {
                 "diagnostics": manifests.diagnostics,
                 "limits": LIMITS,
             }))?,
-            Format::Text if forecasts.is_empty() => {}
+            Format::Text if forecasts.is_empty() && manifests.policies.is_empty() => {}
             Format::Text => {
                 let totals = Action::ALL.into_iter().filter(|action| count(*action) > 0);
-                let totals: Vec<String> = totals.map(|action| format!("{} {}", count(action), action.word())).collect();
+                let mut totals: Vec<String> =
+                    totals.map(|action| format!("{} {}", count(action), action.word())).collect();
+                totals.extend((!manifests.policies.is_empty()).then(|| format!("{removals} remove")));
                 let lines: String = forecasts.iter().map(forecast_line).collect();
                 terminal::print(&format!(
                     "{lines}{}\nPlan: {}.\n{LIMITS}\n",
@@ -87,7 +104,7 @@ impl Plan {
                 ))?;
             }
         }
-        Ok(if count(Action::Refuse) + manifests.diagnostics.count(Severity::Error) > 0 {
+        Ok(if count(Action::Refuse) + ruled(PolicyAction::Refuse) + manifests.diagnostics.count(Severity::Error) > 0 {
             ExitCode::FAILURE
         } else {
             ExitCode::from(if self.detailed_exitcode && changes > 0 { 2 } else { 0 })
@@ -120,8 +137,10 @@ fn undeclared_lines(keys: &[Undeclared]) -> String {
         } else {
             format!("  (may belong to {})", visible(&key.may_belong_to.join(", ")))
         };
+        let ruling =
+            key.ruling.as_ref().map(|ruling| format!("  ({})", visible(&ruling.in_words()))).unwrap_or_default();
         let fingerprint = key.fingerprint.as_deref().unwrap_or("unreadable");
-        format!("  {}  {} id {}  {fingerprint}{title}{doubt}\n", visible(&key.user), key.kind, key.key_id)
+        format!("  {}  {} id {}  {fingerprint}{title}{doubt}{ruling}\n", visible(&key.user), key.kind, key.key_id)
     };
     if keys.is_empty() {
         return String::new();

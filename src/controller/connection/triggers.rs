@@ -17,6 +17,6 @@ pub fn on_change(queue: &Queue, cache: &Cache, change: &Change) {
                 wake::upkeep(queue, Item::Credentials(connection.name.clone()));
             }
         }
-        Change::Connection(_) | Change::Namespace(_) => {}
+        Change::Connection(_) | Change::Policy(_) | Change::Namespace(_) => {}
     }
 }

@@ -14,6 +14,7 @@ use crate::cluster::{Abort, Cache, Change, Cluster, ObjectKind, ObjectRef, Scope
 use crate::controller::Config;
 use crate::controller::scheduling::Queue;
 use crate::gitlab::Shared;
+use crate::keys::Kind;
 use crate::plan::finalizers::{self, Need};
 use crate::plan::status::requeue::{self, Attempt, Ending, Priority, Reconciled};
 
@@ -138,7 +139,7 @@ impl<'a> InUseFinalizers<'a> {
                 usage.count(key);
                 if is_needed(&usage) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
             };
-            self.cluster.scan_keys(&namespace, count).await?;
+            self.cluster.scan_keys(&Kind::ALL, &namespace, count).await?;
         }
         Ok(is_needed(&usage))
     }

@@ -34,6 +34,6 @@ pub fn on_change(queue: &Queue, cache: &Cache, change: &Change) {
                 check_input(input.clone());
             }
         }
-        Change::Connection(_) | Change::Input { .. } | Change::Namespace(_) => {}
+        Change::Connection(_) | Change::Policy(_) | Change::Input { .. } | Change::Namespace(_) => {}
     }
 }

@@ -12,6 +12,7 @@ use super::triggers;
 use crate::api::Reason;
 use crate::api::view::{KeyId, KeyResource};
 use crate::cluster::{Abort, Cache, Change, Cluster, ObjectKind, ObjectRef, Recorder, Scope};
+use crate::controller::accounts::Accounts;
 use crate::controller::connection::Sessions;
 use crate::controller::finalizers::InUseFinalizers;
 use crate::controller::scheduling::{Drain, Queue};
@@ -26,6 +27,7 @@ pub struct KeyReconciler<'a> {
     pub recorder: &'a Recorder,
     pub sessions: &'a Sessions<'a>,
     pub finalizers: &'a InUseFinalizers<'a>,
+    pub accounts: &'a Accounts,
     pub drain: &'a Drain,
     pub metrics: &'a Metrics,
     pub memory: Memory,
@@ -40,7 +42,7 @@ impl KeyReconciler<'_> {
     }
 
     pub async fn reconcile(&self, id: &KeyId, attempt: Attempt) -> Reconciled {
-        let Self { cluster, scope, queue, sessions, finalizers, drain, ref memory, .. } = *self;
+        let Self { cluster, scope, queue, sessions, finalizers, accounts, drain, ref memory, .. } = *self;
         let Some((resource, changed)) = cluster.cache().key(id).map(|entry| (entry.resource.clone(), entry.changed))
         else {
             return Reconciled::SKIPPED;
@@ -48,8 +50,8 @@ impl KeyReconciler<'_> {
         let (resource, kind, began) = (&*resource, ObjectKind::Key(id.kind), Instant::now());
         let timing = Timing { changed, began, last_write: None };
         let resolver = Resolver { cluster, sessions, resource, timing, priority: attempt.priority };
-        let mut gitlab = LiveGitLab::new(resolver, &memory.key_lists, drain);
-        let live = LiveCluster { cluster, scope, queue, finalizers, memory, resource, changed, turn: None };
+        let mut gitlab = LiveGitLab::new(resolver, accounts, drain);
+        let live = LiveCluster { cluster, scope, queue, finalizers, accounts, memory, resource, changed, turn: None };
         let (mut object, mut progress) = (Object::new(live, resource), Progress::new(resource, Timestamp::now()));
 
         observe_connections(&cluster.cache(), resource, &mut progress.observed);

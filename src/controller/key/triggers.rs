@@ -31,7 +31,7 @@ pub fn on_change(queue: &Queue, cache: &Cache, change: &Change) {
         Change::Connection(update) if update.is_edit() => {
             wake::tagged_keys(queue, cache, &Tag::Uses(update.name.clone()))
         }
-        Change::Connection(_) => {}
+        Change::Connection(_) | Change::Policy(_) => {}
         Change::Input { readers, .. } => {
             readers.iter().for_each(|resource| wake::key(queue, resource, Priority::Change));
         }

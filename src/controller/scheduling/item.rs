@@ -6,6 +6,7 @@ use crate::api::view::{Input, KeyId, Name};
 pub enum Item {
     Key(KeyId),
     Connection(Name),
+    Policy(Name),
     /// Reading a connection's Secrets again, which must not wait while its reconcile hangs on GitLab.
     Credentials(Name),
     ConnectionFinalizer(Name),

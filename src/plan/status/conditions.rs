@@ -15,15 +15,9 @@ pub fn conditions(
 ) -> Vec<Condition> {
     let (reason, message) =
         verdict.map_or_else(|problem| (problem.reason, &*problem.message), |message| (Reason::Synced, message));
-    let condition = |type_: &str, status: &str| Condition {
-        type_: type_.into(),
-        status: status.into(),
+    let condition = |type_, status| Condition {
         reason: reason.to_string(),
-        message: one_line(message, MAX_MESSAGE),
-        last_transition_time: Condition::find(old, type_)
-            .filter(|old| old.status == status)
-            .map_or_else(|| whole_seconds(now), |old| old.last_transition_time),
-        observed_generation: Some(generation),
+        ..condition(old, generation, type_, status, message, now)
     };
     match verdict {
         Ok(_) => vec![condition("Ready", "True")],
@@ -31,6 +25,27 @@ pub fn conditions(
             condition("Ready", "False"),
             condition(if problem.stalled { "Stalled" } else { "Reconciling" }, "True"),
         ],
+    }
+}
+
+/// Without its reason.
+pub fn condition(
+    old: &[Condition],
+    generation: i64,
+    type_: &str,
+    status: &str,
+    message: &str,
+    now: Timestamp,
+) -> Condition {
+    Condition {
+        type_: type_.into(),
+        status: status.into(),
+        reason: String::new(),
+        message: one_line(message, MAX_MESSAGE),
+        last_transition_time: Condition::find(old, type_)
+            .filter(|old| old.status == status)
+            .map_or_else(|| whole_seconds(now), |old| old.last_transition_time),
+        observed_generation: Some(generation),
     }
 }
 

@@ -1,7 +1,7 @@
 //! Decides what a reconcile reports: status, conditions, events, and when to reconcile again.
 
 pub mod addresses;
-mod conditions;
+pub(super) mod conditions;
 pub mod connection;
 pub mod events;
 mod fields;

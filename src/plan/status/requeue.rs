@@ -20,7 +20,7 @@ const FIRST_CONFLICT_RETRY: Duration = Duration::from_millis(50);
 const LONGEST_CONFLICT_RETRY: Duration = Duration::from_secs(30);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(5);
 /// So that a timer which fires on time finds that its moment has passed.
-const MARGIN: Duration = Duration::from_millis(5);
+pub const MARGIN: Duration = Duration::from_millis(5);
 
 /// Work of one priority never waits for work of another.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -77,7 +77,7 @@ pub enum Ending {
 }
 
 impl Ending {
-    fn of(problem: Option<&Problem>) -> Self {
+    pub fn of(problem: Option<&Problem>) -> Self {
         problem.map_or(Self::Ready, |problem| if problem.stalled { Self::Stalled } else { Self::Retry })
     }
 
@@ -182,7 +182,7 @@ fn backoff(first: Duration, longest: Duration, attempt: Attempt) -> Duration {
     crate::api::time::backoff(first, longest, attempt.failures, attempt.jitter)
 }
 
-fn retry_wait(problem: &Problem, interval: Duration, attempt: Attempt) -> Duration {
+pub fn retry_wait(problem: &Problem, interval: Duration, attempt: Attempt) -> Duration {
     use Reason::*;
     match (problem.retry_after, problem.reason) {
         (Some(wait), Drifted) => wait.min(interval),

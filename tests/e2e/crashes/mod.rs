@@ -1,6 +1,7 @@
 //! A crash at every write. Each scenario is run cleanly, and then once for each of its writes to GitLab or
 //! Kubernetes, with the real process killed just before that write, and again just after it with the reply lost.
 
+mod policies;
 mod tokens;
 mod tripwire;
 
@@ -266,4 +267,9 @@ fn a_crash_leaves_no_token_of_a_service_account_behind() {
 #[test]
 fn a_crash_loses_the_connections_token_only_within_gitlabs_own_rotation() {
     tokens::crash_at_every_write();
+}
+
+#[test]
+fn a_crash_of_a_policy_loses_no_declared_key_and_leaves_no_stray() {
+    policies::crash_at_every_write();
 }

@@ -7,16 +7,17 @@ use jiff::Timestamp;
 use k8s_openapi::api::core::v1::Secret;
 use tokio::sync::OwnedMutexGuard;
 
-use super::memory::{Memory, Placement};
+use super::memory::Memory;
 use crate::api::declaration::Source;
 use crate::api::names::KEY_FINALIZER;
 use crate::api::view::{HostKeys, KeyId, KeyResource, Meta, Name, Presence};
 use crate::api::{Account, ConnectionRef, KeyStatus, Problem, Reason};
 use crate::cluster::{Abort, Cluster, ObjectKind, ObjectRef, Scope, Tag};
+use crate::controller::accounts::{Accounts, declared_key};
 use crate::controller::finalizers::InUseFinalizers;
 use crate::controller::key::access::ClusterAccess;
 use crate::controller::scheduling::Queue;
-use crate::keys::{Origin, PublicKey, Recipe, exposed_entry, is_private, read_public_key, text::decode};
+use crate::keys::{PublicKey, Recipe};
 use crate::plan::key::peers::peer;
 use crate::plan::key::{Consistency, Peers};
 use crate::plan::secret::{Action, KeyOrder, Original, SecretWrite};
@@ -26,6 +27,7 @@ pub struct LiveCluster<'a> {
     pub scope: &'a Scope,
     pub queue: &'a Arc<Queue>,
     pub finalizers: &'a InUseFinalizers<'a>,
+    pub accounts: &'a Accounts,
     pub memory: &'a Memory,
     pub resource: &'a KeyResource,
     /// The last change to the resource or its source that this reconcile knows of.
@@ -36,30 +38,6 @@ pub struct LiveCluster<'a> {
 impl LiveCluster<'_> {
     fn at<'m>(&'m self, meta: &'m Meta) -> ObjectRef<'m> {
         ObjectRef { kind: ObjectKind::Key(self.resource.id.kind), name: &self.resource.id.name, meta }
-    }
-
-    async fn read_key(&self) -> Result<PublicKey, Problem> {
-        let (id, mut caution) = (&self.resource.id, None);
-        let (place, bytes, origin) = match &self.resource.declaration.source {
-            Source::Inline(text) => ("spec.key".into(), text.as_bytes().to_vec(), Origin::Inline),
-            Source::Secret(entry) => {
-                let bytes = self.cluster.secret_entry(&id.name.beside(&entry.name), &entry.key).await?;
-                (format!("The entry {} of the Secret {}", entry.key, entry.name), bytes, Origin::Stored)
-            }
-            Source::ConfigMap(entry) => {
-                let picked = self.cluster.config_map_entry(&id.name.beside(&entry.name), &entry.key).await?;
-                let private = picked.others.iter().find(|(_, bytes)| is_private(&decode(bytes)));
-                caution = private.map(|(name, _)| exposed_entry(name));
-                (format!("The entry {} of the ConfigMap {}", entry.key, entry.name), picked.bytes, Origin::ConfigMap)
-            }
-            Source::Generate(_) | Source::Invalid => {
-                return Err(Problem::new(Reason::InvalidSpec, "The spec declares no key."));
-            }
-        };
-        let mut key = read_public_key(id.kind, &bytes, origin)
-            .map_err(|error| Problem::new(Reason::InvalidKey, format!("{place} cannot be used: {error}.")))?;
-        key.cautions.extend(caution);
-        Ok(key)
     }
 }
 
@@ -79,7 +57,7 @@ impl ClusterAccess for LiveCluster<'_> {
     }
 
     async fn declared_key(&mut self) -> Result<PublicKey, Problem> {
-        let key = self.read_key().await;
+        let key = declared_key(self.cluster, self.resource).await;
         if !matches!(self.resource.declaration.source, Source::Inline(_)) {
             let fingerprint = key.as_ref().ok().map(|key| key.fingerprint.as_str());
             self.cluster.cache().note_source_read(&self.resource.id, self.changed, fingerprint);
@@ -88,8 +66,7 @@ impl ClusterAccess for LiveCluster<'_> {
     }
 
     async fn take_turn(&mut self, account: &Account, fingerprint: &str) {
-        let placement = Placement { account: account.id(), fingerprint: fingerprint.into() };
-        self.turn = Some(self.memory.turns.get(placement, Duration::ZERO).lock_owned().await);
+        self.turn = Some(self.accounts.take_turn(account, fingerprint).await);
     }
 
     async fn peers(&mut self, fingerprint: &str, consistency: Consistency) -> Result<Peers, Abort> {

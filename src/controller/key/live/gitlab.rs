@@ -3,21 +3,18 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tokio::sync::OwnedRwLockReadGuard;
-
 use super::Resolver;
-use super::memory::{KeyLists, ListId};
 use crate::api::{Account, ConnectionKind, ConnectionRef, Failure, Problem, Reason};
-use crate::controller::connection::{Loan, OpenConnection};
+use crate::controller::accounts::{AccountKeys, Accounts, Writes};
 use crate::controller::key::access::{GitLabAccess, Writer};
 use crate::controller::scheduling::{Drain, Writing};
-use crate::gitlab::{Error, KeyList, KeyOwner, KeyRoutes, ListWriter, User};
+use crate::gitlab::{Error, User};
 use crate::keys::RegisteredKey;
 use crate::plan::key::{Add, Freshness, KeyRead, Query, Removal};
 
 pub struct LiveGitLab<'a> {
     resolver: Resolver<'a>,
-    key_lists: &'a KeyLists,
+    shared: &'a Accounts,
     drain: &'a Drain,
     /// Kept for the whole reconcile, so that a replacement cannot lose its token between its two writes.
     accounts: Vec<Arc<AccountKeys>>,
@@ -29,19 +26,11 @@ pub struct LiveGitLab<'a> {
     writing: Option<Writing<'a>>,
 }
 
-/// One account's keys of the resource's kind, and the way to them.
-struct AccountKeys {
-    account: Account,
-    open: Arc<OpenConnection>,
-    routes: KeyRoutes,
-    list: Arc<KeyList>,
-}
-
 impl<'a> LiveGitLab<'a> {
-    pub fn new(resolver: Resolver<'a>, key_lists: &'a KeyLists, drain: &'a Drain) -> Self {
+    pub fn new(resolver: Resolver<'a>, shared: &'a Accounts, drain: &'a Drain) -> Self {
         Self {
             resolver,
-            key_lists,
+            shared,
             drain,
             accounts: Vec::new(),
             listed_at: None,
@@ -55,13 +44,9 @@ impl<'a> LiveGitLab<'a> {
         self.listed_at.unwrap_or(self.resolver.timing.began).elapsed()
     }
 
-    fn known_keys_of(&self, account: &Account) -> Option<Arc<AccountKeys>> {
-        self.accounts.iter().find(|keys| keys.account == *account).cloned()
-    }
-
     async fn keys_of(&mut self, account: &Account) -> Result<Arc<AccountKeys>, Problem> {
-        if let Some(keys) = self.known_keys_of(account) {
-            return Ok(keys);
+        if let Some(keys) = self.accounts.iter().find(|keys| keys.account == *account) {
+            return Ok(keys.clone());
         }
         let mut keys = self.reach(account, &account.connection_ref).await;
         // No grant has been checked for this account, so a cluster connection cannot stand in.
@@ -80,14 +65,7 @@ impl<'a> LiveGitLab<'a> {
                 format!("{reference} now points to {}, and its token is sent nowhere else. Point it back.", open.url);
             return Err(Problem { stalled: true, ..Problem::new(Reason::ConnectionNotReady, message) });
         }
-        let (kind, owner) = (resource.id.kind, open.key_owner(account).await?);
-        let list = self.key_lists.get(ListId { account: account.id(), kind }, self.resolver.cache_lifetime());
-        Ok(AccountKeys {
-            account: account.clone(),
-            routes: KeyRoutes { client: open.session.client(), kind, owner },
-            open,
-            list,
-        })
+        self.shared.keys(open, account, resource.id.kind, self.resolver.cache_lifetime()).await
     }
 
     async fn find(&mut self, keys: &AccountKeys, query: &Query) -> Result<Option<Arc<RegisteredKey>>, Error> {
@@ -143,65 +121,22 @@ impl GitLabAccess for LiveGitLab<'_> {
         for account in removal.map(|removal| &removal.account).into_iter().chain(add.map(|add| &add.account)) {
             targets.push(self.keys_of(account).await?);
         }
-        let mut loans = Vec::new();
-        for keys in &targets {
-            loans.extend(
-                Box::pin(keys.open.borrow_token(&keys.account)).await?.map(|loan| (keys.account.clone(), loan)),
-            );
-        }
-        let mut no_rotations = Vec::new();
-        for same_token in
-            targets.chunk_by(|one, other| Arc::ptr_eq(&one.routes.client.pacer, &other.routes.client.pacer))
-        {
-            let reserved = same_token[0].routes.client.reserve(same_token.len()).await;
-            reserved.map_err(|error| error.problem("write to GitLab"))?;
-            no_rotations.extend(same_token[0].routes.client.begin_writes().await);
-        }
-        if self.writing.is_none() {
-            self.writing = Some(self.drain.begin_writing().await);
-        }
-        // In one order for everyone, so that two moves cannot wait for each other.
-        targets.sort_by_key(|keys| Arc::as_ptr(&keys.list));
-        targets.dedup_by_key(|keys| Arc::as_ptr(&keys.list));
-        let mut lists = Vec::new();
-        for keys in targets {
-            lists.push(keys.list.clone().open_for_writing().await);
-        }
-        Ok(LiveWriter { gitlab: self, lists, loans, _no_rotations: no_rotations })
+        let begin = async {
+            if self.writing.is_none() {
+                self.writing = Some(self.drain.begin_writing().await);
+            }
+        };
+        let writes = Box::pin(Writes::prepare(targets, begin)).await?;
+        Ok(LiveWriter { gitlab: self, writes })
     }
 }
 
 struct LiveWriter<'g, 'a> {
     gitlab: &'g mut LiveGitLab<'a>,
-    lists: Vec<ListWriter>,
-    /// The tokens of the service accounts among the targets.
-    loans: Vec<(Account, Loan)>,
-    _no_rotations: Vec<OwnedRwLockReadGuard<()>>,
+    writes: Writes,
 }
 
 impl LiveWriter<'_, '_> {
-    fn keys_of(&self, account: &Account) -> Result<Arc<AccountKeys>, Error> {
-        self.gitlab.known_keys_of(account).ok_or_else(unprepared)
-    }
-
-    fn list_of(&self, keys: &AccountKeys) -> Result<&ListWriter, Error> {
-        self.lists.iter().find(|writer| writer.is_for(&keys.list)).ok_or_else(unprepared)
-    }
-
-    /// Makes one write with the token that can make it.
-    async fn write<T>(
-        &self,
-        keys: &AccountKeys,
-        write: impl AsyncFnOnce(&ListWriter, &KeyRoutes) -> Result<T, Error>,
-    ) -> Result<T, Error> {
-        let list = self.list_of(keys)?;
-        let Some((_, loan)) = self.loans.iter().find(|(account, _)| *account == keys.account) else {
-            return write(list, &keys.routes).await;
-        };
-        let routes = KeyRoutes { client: loan.client(), kind: keys.routes.kind, owner: KeyOwner::TokenOwner };
-        write(list, &routes).await.map_err(|error| loan.review(error))
-    }
-
     fn note_write(&mut self, removed: Option<i64>) {
         (self.gitlab.resolver.timing.last_write, self.gitlab.just_removed) = (Some(Instant::now()), removed);
     }
@@ -209,13 +144,12 @@ impl LiveWriter<'_, '_> {
 
 impl Writer for LiveWriter<'_, '_> {
     async fn remove(&mut self, removal: &Removal) -> Result<(), Error> {
-        let keys = self.keys_of(&removal.account)?;
+        let Removal { account, fingerprint, key_id, method } = removal;
         let result = self
-            .write(&keys, async |list, routes| {
-                list.remove(routes, removal.key_id, &removal.fingerprint, removal.method).await
-            })
+            .writes
+            .send(account, async |list, routes| list.remove(routes, *key_id, fingerprint, *method).await)
             .await;
-        self.note_write(result.is_ok().then_some(removal.key_id));
+        self.note_write(result.is_ok().then_some(*key_id));
         match result {
             Err(error) if error.failure == Failure::UserNotFound => Ok(()),
             result => result,
@@ -223,13 +157,11 @@ impl Writer for LiveWriter<'_, '_> {
     }
 
     async fn add(mut self, add: &Add) -> Result<Arc<RegisteredKey>, Error> {
-        let keys = self.keys_of(&add.account)?;
-        let result = self.write(&keys, async |list, routes| list.add(routes, &add.fingerprint, &add.draft).await).await;
+        let result = self
+            .writes
+            .send(&add.account, async |list, routes| list.add(routes, &add.fingerprint, &add.draft).await)
+            .await;
         self.note_write(None);
         result
     }
-}
-
-fn unprepared() -> Error {
-    Error::new(Failure::Unavailable, "the write was not prepared")
 }

@@ -2,12 +2,12 @@
 
 use std::time::{Duration, Instant};
 
-use crate::api::declaration::UserSelector;
 use crate::api::view::KeyResource;
-use crate::api::{Account, Failure, Problem, Reason};
+use crate::api::{Account, Problem, Reason};
 use crate::cluster::Cluster;
+use crate::controller::accounts::{Lookup, Resolved};
 use crate::controller::connection::Sessions;
-use crate::gitlab::{Urgency, User};
+use crate::gitlab::Urgency;
 use crate::plan::key::{Add, Freshness, Timing, closing};
 use crate::plan::status::requeue::Priority;
 
@@ -17,11 +17,6 @@ pub struct Resolver<'a> {
     pub resource: &'a KeyResource,
     pub timing: Timing,
     pub priority: Priority,
-}
-
-pub struct Resolved {
-    pub account: Account,
-    pub user: Option<User>,
 }
 
 impl Resolver<'_> {
@@ -36,61 +31,22 @@ impl Resolver<'_> {
 
     /// The account, once it is clear that this namespace and this token may write to it.
     pub async fn account(&self, freshness: Freshness) -> Result<Resolved, Problem> {
-        let declaration = &self.resource.declaration;
-        let (reference, selector) = (&declaration.connection, &declaration.user);
-        let connection = self.sessions.find(&self.resource.id.name, reference)?;
-        let allowance = self.cluster.cache().allowance(&connection, &self.resource.id.name.namespace);
-        // One message for every cause, so that it tells nothing about any account.
-        let not_granted = || {
-            let message = format!(
-                "{reference} does not grant this namespace the keys of {selector}. Ask its administrator for a grant. \
-                 Keys already in GitLab stay until the resource is deleted."
-            );
-            Problem::new(Reason::NotGranted, message)
+        let lookup = Lookup {
+            from: &self.resource.id.name,
+            connection: &self.resource.declaration.connection,
+            selector: &self.resource.declaration.user,
+            not_before: self.not_before(freshness),
+            keep_for: self.cache_lifetime(),
+            urgency: self.urgency(freshness),
+            is_requested: self.resource.asks_for_check(),
         };
-        let could_be_granted = allowance.as_ref().is_none_or(|allowance| match selector {
-            UserSelector::Name(name) => allowance.covers(name),
-            _ => !allowance.is_empty(),
-        });
-        if !could_be_granted {
-            return Err(not_granted());
-        }
-
-        let open = self.sessions.open_for_key(&connection, reference).await?;
-        if self.resource.asks_for_check() {
-            open.session.client().pacer.resume();
-        }
-        let mut user = match open
-            .session
-            .resolve(selector, self.not_before(freshness), self.cache_lifetime(), self.urgency(freshness))
-            .await
-        {
-            Ok(user) => user,
-            Err(error)
-                if error.failure == Failure::UserNotFound
-                    && allowance.is_some()
-                    && matches!(selector, UserSelector::Id(_)) =>
-            {
-                return Err(not_granted());
-            }
-            Err(error) => return Err(error.problem(&format!("look up {selector}"))),
-        };
-        let is_granted = |user: &User| {
-            allowance.as_ref().is_some_and(|allowance| match user.is_admin || user.is_auditor {
-                true => allowance.names(&user.username),
-                false => allowance.covers(&user.username),
-            })
-        };
-        if allowance.is_some() && !user.as_ref().is_some_and(is_granted) {
-            return Err(not_granted());
-        }
-        let account = open.account(reference, user.as_ref());
+        let Resolved { open, account, mut user } = lookup.resolve(self.cluster, self.sessions).await?;
         open.check_may_write(&account).await?;
         // Only the list of service accounts shows their addresses to a token that is no administrator's.
         if let (Some(user), Some(listed)) = (&mut user, open.service_account(&account).await?) {
             user.profile = listed.profile.or(&user.profile);
         }
-        Ok(Resolved { account, user })
+        Ok(Resolved { open, account, user })
     }
 
     /// A key is given to an account as it is now, not as it was when a reconcile that expected no work looked it up.

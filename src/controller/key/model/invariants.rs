@@ -34,7 +34,7 @@ fn no_key_has_leaked(world: &World) {
     for (fingerprint, held) in world.gitlab.iter().filter(|(fingerprint, _)| *fingerprint != BYSTANDER) {
         let is_it =
             |record: &KeyRecord| record.fingerprint == *fingerprint && record.account.user_id == Some(held.user);
-        assert!(records(world).any(is_it), "{fingerprint} has leaked");
+        assert!(records(world).any(is_it) || world.strays.contains(fingerprint), "{fingerprint} has leaked");
     }
 }
 
@@ -62,7 +62,9 @@ fn no_private_key_in_use_is_lost(world: &World) {
         let has_expired =
             world.gitlab.values().any(|held| held.key.expires_at.is_some_and(|expiry| expiry <= world.now));
         if generates(resource) && !world.given_up.contains(published) && !has_expired {
-            let is_own = |key: &&str| resource.records().iter().any(|record| record.fingerprint == *key);
+            let is_own = |key: &&str| {
+                world.strays.contains(*key) || resource.records().iter().any(|record| record.fingerprint == *key)
+            };
             let mut kept = world.secrets.values().filter_map(|secret| world.key_in(secret)).filter(is_own);
             assert!(kept.any(|key| works(world, key)), "the private key of {published} is lost");
         }

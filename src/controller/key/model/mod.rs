@@ -7,5 +7,6 @@ mod actors;
 mod history;
 mod invariants;
 mod play;
+mod policy;
 mod properties;
 mod world;

@@ -5,6 +5,7 @@ use proptest::test_runner::RngSeed;
 
 use super::history::{Event, REFUSED_TITLE, Sources, faults, histories, interference, specs};
 use super::play::Model;
+use super::policy::{self, Policed};
 use super::world::BYSTANDER;
 use crate::api::Reason;
 use crate::api::declaration::{Source, UserSelector};
@@ -84,6 +85,19 @@ proptest! {
     #[test]
     fn two_resources_of_any_kind_settle_and_leave_nothing_behind(history in histories(2, Sources::Both)) {
         both_settle_and_leave_nothing_behind(history);
+    }
+
+    #[test]
+    fn a_policy_removes_no_declared_key_and_in_the_end_every_other(history in policy::histories(), grace in 0..2u64) {
+        let mut policed = Policed::new(grace * 100);
+        history.into_iter().for_each(|event| policed.play(event));
+        policed.model.settle();
+        if policed.model.0.borrow().resources.iter().flatten().any(|resource| !resource.is_ready()) {
+            // A key that never gets known holds up removals for as long as its resource exists.
+            policed.model.play([Event::Delete(0), Event::Delete(1)]);
+            policed.model.settle();
+        }
+        prop_assert_eq!(policed.finish(), [BYSTANDER]);
     }
 
     #[test]

@@ -39,6 +39,8 @@ pub struct World {
     pub secrets: BTreeMap<String, Secret>,
     /// Keys that left GitLab through someone else, or because their resource no longer wanted them.
     pub given_up: BTreeSet<String>,
+    /// Keys that may be on no record, because someone else added them or a restore lost their record.
+    pub strays: BTreeSet<String>,
     /// The key that each resource last put into a Secret for consumers.
     pub published: [Option<String>; 2],
     pub saved_secrets: BTreeMap<String, Secret>,

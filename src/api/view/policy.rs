@@ -1,0 +1,91 @@
+//! One checked view of a `UserKeyPolicy`.
+
+use std::collections::{BTreeSet, HashSet};
+use std::time::Duration;
+
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::{Meta, Name};
+use crate::api::declaration::{DEFAULT_INTERVAL, Fault, UNDECODABLE, plain_username};
+use crate::api::time::{DURATION_HELP, parse_duration};
+use crate::api::{Condition, ConnectionRef, PolicyStatus, UndeclaredKeyAction, UserKeyPolicySpec, rules};
+use crate::keys::Kind;
+
+const DEFAULT_GRACE: Duration = Duration::from_secs(3600);
+
+pub struct Policy {
+    pub name: Name,
+    pub meta: Meta,
+    pub rules: Result<PolicyRules, Fault>,
+    pub status: PolicyStatus,
+}
+
+#[derive(Clone, Debug)]
+pub struct PolicyRules {
+    pub connection: ConnectionRef,
+    /// In lower case, without an `@`.
+    pub usernames: BTreeSet<String>,
+    pub kinds: BTreeSet<Kind>,
+    pub action: UndeclaredKeyAction,
+    /// As we write fingerprints.
+    pub allowed: HashSet<String>,
+    pub grace: Duration,
+    pub max_removals: usize,
+    pub interval: Duration,
+    pub suspend: bool,
+}
+
+impl Policy {
+    pub fn read(name: Name, meta: Meta, body: &Value) -> Self {
+        let status = PolicyStatus::deserialize(&body["status"]).unwrap_or_default();
+        Self { name, meta, rules: PolicyRules::read(&body["spec"]), status }
+    }
+
+    pub fn connection(&self) -> Name {
+        self.name.connection(&self.rules.as_ref().map(|rules| rules.connection.clone()).unwrap_or_default())
+    }
+
+    /// Whether the annotation asks for a reconcile that has not been made yet.
+    pub fn asks_for_check(&self) -> bool {
+        self.meta.requests.reconcile.is_some() && self.meta.requests.reconcile != self.status.last_handled_reconcile_at
+    }
+
+    /// The `Ready` condition, if it describes the present spec.
+    pub fn verdict(&self) -> Option<&Condition> {
+        Condition::find(&self.status.conditions, "Ready")
+            .filter(|ready| ready.observed_generation == Some(self.meta.generation))
+    }
+}
+
+impl PolicyRules {
+    pub fn read(spec: &Value) -> Result<Self, Fault> {
+        let fault = |field, message: &str| Fault { field, message: message.into() };
+        let spec = UserKeyPolicySpec::deserialize(spec).map_err(|_| fault("", UNDECODABLE))?;
+        let duration = |field, text: Option<String>, default| {
+            text.map_or(Some(default), |text| parse_duration(&text)).ok_or_else(|| fault(field, DURATION_HELP))
+        };
+        let interval = duration("interval", spec.interval, DEFAULT_INTERVAL)?;
+        if interval.is_zero() {
+            return Err(fault("interval", rules::AT_LEAST_A_SECOND));
+        }
+        Ok(Self {
+            connection: spec.connection_ref,
+            usernames: spec.usernames.iter().map(|name| plain_username(name)).collect(),
+            kinds: spec.kinds.iter().map(|kind| kind.kind()).collect(),
+            action: spec.undeclared_keys,
+            allowed: spec.allowed_fingerprints.iter().map(|text| plain_fingerprint(text)).collect(),
+            grace: duration("gracePeriod", spec.grace_period, DEFAULT_GRACE)?,
+            max_removals: spec.max_removals.try_into().unwrap_or_default(),
+            interval,
+            suspend: spec.suspend,
+        })
+    }
+}
+
+fn plain_fingerprint(text: &str) -> String {
+    match text.starts_with("SHA256:") {
+        true => text.trim_end_matches('=').into(),
+        false => text.trim_start_matches("0x").replace(' ', "").to_ascii_uppercase(),
+    }
+}

@@ -1,0 +1,59 @@
+//! What is shared about each account's keys. Losing it in a restart costs only reads.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::{Mutex, OwnedMutexGuard};
+
+use crate::api::{Account, AccountId, Problem};
+use crate::controller::connection::OpenConnection;
+use crate::gitlab::{KeyList, KeyRoutes, Shared};
+use crate::keys::Kind;
+
+#[derive(Default)]
+pub struct Accounts {
+    lists: Shared<ListId, KeyList>,
+    turns: Shared<Placement, Mutex<()>>,
+}
+
+#[derive(PartialEq, Eq, Hash)]
+struct ListId {
+    account: AccountId,
+    kind: Kind,
+}
+
+#[derive(PartialEq, Eq, Hash)]
+struct Placement {
+    account: AccountId,
+    fingerprint: String,
+}
+
+/// One account's keys of one kind, and the way to them.
+pub struct AccountKeys {
+    pub account: Account,
+    pub open: Arc<OpenConnection>,
+    pub routes: KeyRoutes,
+    pub list: Arc<KeyList>,
+}
+
+impl Accounts {
+    /// The list is kept for at least `keep_for`.
+    pub async fn keys(
+        &self,
+        open: Arc<OpenConnection>,
+        account: &Account,
+        kind: Kind,
+        keep_for: Duration,
+    ) -> Result<AccountKeys, Problem> {
+        let owner = open.key_owner(account).await?;
+        let routes = KeyRoutes { client: open.session.client(), kind, owner };
+        let list = self.lists.get(ListId { account: account.id(), kind }, keep_for);
+        Ok(AccountKeys { account: account.clone(), open, routes, list })
+    }
+
+    /// Those who would place or remove one key on one account take turns.
+    pub async fn take_turn(&self, account: &Account, fingerprint: &str) -> OwnedMutexGuard<()> {
+        let placement = Placement { account: account.id(), fingerprint: fingerprint.into() };
+        self.turns.get(placement, Duration::ZERO).lock_owned().await
+    }
+}

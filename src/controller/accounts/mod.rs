@@ -1,0 +1,11 @@
+//! The way to an account and its keys, which key resources and policies share.
+
+mod keys;
+mod resolve;
+mod source;
+mod writes;
+
+pub use keys::{AccountKeys, Accounts};
+pub use resolve::{Lookup, Resolved};
+pub use source::declared_key;
+pub use writes::Writes;

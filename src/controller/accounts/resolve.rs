@@ -1,0 +1,78 @@
+//! Works out which account a name or an id means today, for a namespace that may have no grant for it.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crate::api::declaration::UserSelector;
+use crate::api::grants::Allowance;
+use crate::api::view::Name;
+use crate::api::{Account, ConnectionRef, Failure, Problem, Reason};
+use crate::cluster::Cluster;
+use crate::controller::connection::{OpenConnection, Sessions};
+use crate::gitlab::{Urgency, User};
+
+pub struct Lookup<'a> {
+    /// The resource that asks.
+    pub from: &'a Name,
+    pub connection: &'a ConnectionRef,
+    pub selector: &'a UserSelector,
+    pub not_before: Option<Instant>,
+    /// How long the answer must be kept to be of use to the next reconcile.
+    pub keep_for: Duration,
+    pub urgency: Urgency,
+    /// A person has asked for it, so it does not wait for an outage to seem over.
+    pub is_requested: bool,
+}
+
+pub struct Resolved {
+    pub open: Arc<OpenConnection>,
+    pub account: Account,
+    /// Absent for the owner of a token that may not ask who that is.
+    pub user: Option<User>,
+}
+
+impl Lookup<'_> {
+    pub async fn resolve(&self, cluster: &Cluster, sessions: &Sessions<'_>) -> Result<Resolved, Problem> {
+        let (reference, selector) = (self.connection, self.selector);
+        let connection = sessions.find(self.from, reference)?;
+        let allowance = cluster.cache().allowance(&connection, &self.from.namespace);
+        // One message for every cause, so that it tells nothing about any account.
+        let not_granted = || {
+            let message = format!(
+                "{reference} does not grant this namespace the keys of {selector}. Ask its administrator for a grant. \
+                 Keys already in GitLab stay until their resources are deleted."
+            );
+            Problem::new(Reason::NotGranted, message)
+        };
+        let could_be_granted = allowance.as_ref().is_none_or(|allowance| match selector {
+            UserSelector::Name(name) => allowance.covers(name),
+            _ => !allowance.is_empty(),
+        });
+        if !could_be_granted {
+            return Err(not_granted());
+        }
+
+        let open = sessions.open_for_key(&connection, reference).await?;
+        if self.is_requested {
+            open.session.client().pacer.resume();
+        }
+        let user = match open.session.resolve(selector, self.not_before, self.keep_for, self.urgency).await {
+            Ok(user) => user,
+            Err(error)
+                if error.failure == Failure::UserNotFound
+                    && allowance.is_some()
+                    && matches!(selector, UserSelector::Id(_)) =>
+            {
+                return Err(not_granted());
+            }
+            Err(error) => return Err(error.problem(&format!("look up {selector}"))),
+        };
+        let is_granted = |allowance: &Allowance| {
+            user.as_ref().is_some_and(|user| allowance.covers_user(&user.username, user.is_privileged()))
+        };
+        if !allowance.as_ref().is_none_or(is_granted) {
+            return Err(not_granted());
+        }
+        Ok(Resolved { account: open.account(reference, user.as_ref()), open, user })
+    }
+}

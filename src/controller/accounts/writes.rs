@@ -1,0 +1,65 @@
+//! Makes writes to accounts possible, so that they can then go out back to back.
+
+use std::sync::Arc;
+
+use tokio::sync::OwnedRwLockReadGuard;
+
+use super::AccountKeys;
+use crate::api::{Account, Failure, Problem};
+use crate::controller::connection::Loan;
+use crate::gitlab::{Error, KeyOwner, KeyRoutes, ListWriter};
+
+/// While this exists, the accounts are not listed and their connections' tokens are not rotated.
+pub struct Writes {
+    targets: Vec<Target>,
+    lists: Vec<ListWriter>,
+    _no_rotations: Vec<OwnedRwLockReadGuard<()>>,
+}
+
+struct Target {
+    keys: Arc<AccountKeys>,
+    /// For a service account, its own token.
+    loan: Option<Loan>,
+}
+
+impl Writes {
+    /// `accounts` has one entry for each write. `begin` is awaited once the limits have room, and before any list is
+    /// held, since it never returns during a stop.
+    pub async fn prepare(accounts: Vec<Arc<AccountKeys>>, begin: impl Future<Output = ()>) -> Result<Self, Problem> {
+        let (mut targets, mut lists, mut _no_rotations) = (Vec::new(), Vec::new(), Vec::new());
+        for keys in &accounts {
+            targets.push(Target { loan: Box::pin(keys.open.borrow_token(&keys.account)).await?, keys: keys.clone() });
+        }
+        for same_token in
+            accounts.chunk_by(|one, other| Arc::ptr_eq(&one.routes.client.pacer, &other.routes.client.pacer))
+        {
+            let client = &same_token[0].routes.client;
+            client.reserve(same_token.len()).await.map_err(|error| error.problem("write to GitLab"))?;
+            _no_rotations.extend(client.begin_writes().await);
+        }
+        begin.await;
+        // In one order for everyone, so that two moves cannot wait for each other.
+        let mut in_order: Vec<_> = accounts.iter().map(|keys| keys.list.clone()).collect();
+        in_order.sort_by_key(Arc::as_ptr);
+        in_order.dedup_by_key(|list| Arc::as_ptr(list));
+        for list in in_order {
+            lists.push(list.open_for_writing().await);
+        }
+        Ok(Self { targets, lists, _no_rotations })
+    }
+
+    /// Makes one write, with the token that can make it.
+    pub async fn send<T>(
+        &self,
+        account: &Account,
+        write: impl AsyncFnOnce(&ListWriter, &KeyRoutes) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let unprepared = || Error::new(Failure::Unavailable, "the write was not prepared");
+        let Target { keys, loan } =
+            self.targets.iter().find(|target| target.keys.account == *account).ok_or_else(unprepared)?;
+        let list = self.lists.iter().find(|writer| writer.is_for(&keys.list)).ok_or_else(unprepared)?;
+        let Some(loan) = loan else { return write(list, &keys.routes).await };
+        let routes = KeyRoutes { client: loan.client(), kind: keys.routes.kind, owner: KeyOwner::TokenOwner };
+        write(list, &routes).await.map_err(|error| loan.review(error))
+    }
+}

@@ -1,0 +1,125 @@
+//! A declared key is never removed.
+
+use super::*;
+use crate::generated::{fingerprint, generate, successor};
+use crate::grants::CLUSTER_CONNECTION;
+
+#[test]
+fn adds_replacements_and_rotations_lose_no_key_to_an_eager_policy() {
+    let (bed, _operator) = Bed::running();
+    bed.gitlab.state().settings.latency = Duration::from_millis(30);
+    enforce(&bed, json!({"maxRemovals": 100}));
+    bed.apply(SSH, "bot", json!({"username": "alice", "generate": {"secretName": "bot", "overlap": "1h"}}));
+    let mut generated = fingerprint(&bed.ready(SSH, "bot"));
+    for round in 0..6 {
+        let key = TestKey::ssh();
+        bed.annotate(SSH, "bot", "rotate-requested-at", &round.to_string());
+        for title in ["first", "second"] {
+            bed.declare("key", &key, json!({"title": title}));
+            bed.check_now(POLICY, "policy");
+            bed.ready(SSH, "key");
+        }
+        generated = successor(&bed, SSH, &generated);
+    }
+    assert_eq!((bed.mails(), bed.count_events("UndeclaredKey")), (1 + 6 * 3, 0));
+}
+
+#[test]
+fn a_restore_in_any_order_loses_no_key() {
+    let (bed, operator) = Bed::running();
+    let from_secret = TestKey::new(KeyType::Gpg);
+    bed.set_secret("source", &[("key", from_secret.public.as_bytes())]);
+    let source = json!({"secretKeyRef": {"name": "source", "key": "key"}});
+    bed.apply(GPG, "sourced", json!({"username": "alice", "keyFrom": source}));
+    generate(&bed, SSH, json!({}));
+    let backup = [bed.ready(GPG, "sourced"), bed.ready(SSH, "bot"), bed.get("Secret", "bot").unwrap()];
+    drop(operator);
+
+    let (restored, other) = (bed.neighbour(), stray(&bed, ALICE, KeyType::Ssh));
+    enforce(&restored, json!({}));
+    backup.iter().for_each(|object| _ = restored.put_back(object));
+    let operator = restored.start();
+    restored.reason(POLICY, "policy", "ConnectionNotReady");
+    let restored = restored.connected(ROOT_TOKEN);
+    restored.ready(SSH, "bot");
+    restored.wait_for(POLICY, "policy", |policy| {
+        compliance(policy).contains("until the key of UserGPGKey/sourced is known")
+    });
+    wait_for_checks(&operator);
+    assert_eq!(bed.fingerprints().len(), 3);
+    restored.set_secret("source", &[("key", from_secret.public.as_bytes())]);
+    wait_for_removal(&bed, &other);
+    assert_eq!((bed.fingerprints().len(), bed.mails()), (2, 2));
+}
+
+#[test]
+fn a_resource_that_the_watch_has_not_brought_yet_saves_its_key() {
+    let (bed, proxy) = (Bed::new(), Proxy::to(&SHARED));
+    proxy.inject(|_, path| (path.contains("usersshkeys") && path.contains("watch=true")).then_some(Fault::Hang));
+    let operator = bed.spawn(&proxy.login, &[]).watching();
+    let [declared, other] = [(); 2].map(|()| stray(&bed, ALICE, KeyType::Ssh));
+    bed.declare("key", &declared, json!({"title": "stray"}));
+    enforce(&bed, json!({}));
+    wait_for_removal(&bed, &other);
+    wait_for_checks(&operator);
+    assert_eq!(bed.fingerprints(), [declared.fingerprint]);
+}
+
+#[test]
+fn a_suspended_or_failing_resource_keeps_its_key() {
+    let (bed, _operator) = Bed::running();
+    let [suspended, expired, other] = [(); 3].map(|()| stray(&bed, ALICE, KeyType::Ssh));
+    bed.declare("suspended", &suspended, json!({"suspend": true}));
+    bed.declare("expired", &expired, json!({"username": null, "userID": ALICE, "expiresAt": "2020-01-01"}));
+    bed.reason(SSH, "expired", "Expired");
+    enforce(&bed, json!({}));
+    wait_for_removal(&bed, &other);
+    wait_for_findings(&bed, 0);
+    assert_eq!(bed.writes(), ["DELETE 204"]);
+}
+
+#[test]
+fn a_shard_reports_with_every_shards_keys_in_mind_and_refuses_to_remove() {
+    let bed = Bed::new();
+    let _operator = bed.spawn(&Login::to(&SHARED), &["--label-selector", "!elsewhere"]).watching();
+    let [in_other_shard, other] = [(); 2].map(|()| stray(&bed, ALICE, KeyType::Ssh));
+    let mut object = manifest(SSH, "key", json!({"username": "alice", "key": in_other_shard.public}));
+    object["metadata"]["labels"] = json!({"elsewhere": "true"});
+    bed.put_back(&object);
+    enforce(&bed, json!({}));
+    let policy = bed.reason(POLICY, "policy", "InvalidSpec");
+    assert_says(message(&policy), "--label-selector");
+    assert_eq!((&policy["status"]["undeclaredCount"], bed.writes()), (&json!(1), vec![]));
+    assert_eq!(policy["status"]["undeclared"][0]["fingerprint"], other.fingerprint);
+}
+
+/// On a cluster of its own, since an operator that may remove keys has no label selector.
+#[test]
+fn every_granted_namespace_counts_and_no_other() {
+    let cluster = Cluster::start().installed();
+    let home = Bed::bare(&cluster);
+    let (team, outsider) = (home.neighbour(), home.neighbour());
+    home.set_secret("admin", &[("token", ROOT_TOKEN.as_bytes())]);
+    let grants = json!([{"namespaces": [home.namespace, team.namespace], "usernames": ["alice"]}]);
+    let token = json!({"namespace": home.namespace, "name": "admin"});
+    home.apply(
+        CLUSTER_CONNECTION,
+        "default",
+        json!({"url": home.gitlab.url, "tokenSecretRef": token, "grants": grants}),
+    );
+    let lent = json!({"connectionRef": {"kind": CLUSTER_CONNECTION}});
+    let [of_team, of_outsider, of_bob] = [ALICE, ALICE, BOB].map(|user| stray(&home, user, KeyType::Ssh));
+    team.declare("key", &of_team, merged(lent.clone(), json!({"suspend": true})));
+    outsider.declare("key", &of_outsider, lent.clone());
+    let unknown = json!({"username": "alice", "keyFrom": {"secretKeyRef": {"name": "missing", "key": "key"}}});
+    [&team, &outsider].iter().for_each(|bed| bed.apply(SSH, "confidential", merged(lent.clone(), unknown.clone())));
+    enforce(&home, merged(lent, json!({"usernames": ["alice", "bob"]})));
+
+    let _operator = Operator::spawn(&Login::to(&cluster), |command| command).watching();
+    let policy = home.reason(POLICY, "policy", "NotGranted");
+    assert_says(&compliance(&policy), "a resource in another namespace");
+    assert!(!policy.to_string().contains("confidential") && !policy.to_string().contains(&of_bob.fingerprint));
+    team.remove(SSH, "confidential");
+    wait_for_removal(&home, &of_outsider);
+    assert_eq!(home.fingerprints(), [of_team.fingerprint, of_bob.fingerprint]);
+}

@@ -1,0 +1,175 @@
+//! What a policy reports and removes.
+
+use super::*;
+
+#[test]
+fn a_stray_is_reported_once_and_nothing_is_written_at_rest() {
+    let (bed, operator) = Bed::running();
+    bed.place("declared", &TestKey::ssh(), json!({}));
+    let [allowed_ssh, allowed_gpg] = BOTH.map(|key_type| stray(&bed, ALICE, key_type).fingerprint);
+    stray(&bed, BOB, KeyType::Ssh);
+    police(&bed, json!({"usernames": ["@Alice"], "allowedFingerprints": [allowed_ssh, allowed_gpg.to_lowercase()]}));
+    assert_says(&compliance(&bed.ready(POLICY, "policy")), "True AllDeclared");
+
+    let [ssh, gpg] = BOTH.map(|key_type| stray(&bed, ALICE, key_type));
+    bed.gitlab.state().tamper(&ssh.fingerprint, |key| key.last_used_at = "2026-01-02T03:04:05Z".parse().ok());
+    let policy = bed.wait_for(POLICY, "policy", |policy| {
+        policy["status"]["undeclaredCount"] == 2 && policy["status"]["undeclared"][0]["lastUsedAt"].is_string()
+    });
+    let found = &policy["status"]["undeclared"];
+    let fields = ["username", "kind", "keyID", "fingerprint", "title", "lastUsedAt"].map(|field| &found[0][field]);
+    let id = bed.held(&ssh).unwrap().id;
+    assert_eq!(json!(fields), json!(["alice", "SSH", id, ssh.fingerprint, "stray", "2026-01-02T03:04:05Z"]));
+    assert!(found[1]["fingerprint"] == gpg.fingerprint && found[1]["createdAt"].is_string());
+    assert!(has_reason(&policy, "Synced") && compliance(&policy).starts_with("False UndeclaredKeys"));
+    assert_eq!(operator.metric(&["gitlabkeys_undeclared_keys{"]), 2.0);
+    assert_says(&bed.kubectl(&["get", "userkeypolicies"], "").ok(), "COMPLIANT");
+    wait_until("the events", || bed.count_events("UndeclaredKey") == 2);
+
+    drop(operator);
+    let operator = bed.start();
+    bed.assert_at_rest(&operator, 4);
+    assert_eq!((bed.count_events("UndeclaredKey"), bed.writes().len()), (2, 1));
+    bed.edit(POLICY, "policy", json!({"kinds": ["GPG"], "interval": "1h"}));
+    wait_for_findings(&bed, 1);
+    bed.place("adopted", &gpg, json!({}));
+    assert_says(&compliance(&wait_for_findings(&bed, 0)), "True");
+}
+
+#[test]
+fn strays_of_every_sort_are_deleted_and_logged_so_that_they_can_be_put_back() {
+    let (bed, operator) = Bed::running();
+    let [ssh, gpg, unreadable] =
+        [KeyType::Ssh, KeyType::Gpg, KeyType::Ssh].map(|key_type| stray(&bed, ALICE, key_type));
+    bed.gitlab.state().tamper(&unreadable.fingerprint, |key| key.text = "ssh-future AAAA".into());
+    enforce(&bed, json!({}));
+    wait_until("the removals", || bed.count_events("UndeclaredKeyRemoved") == 3);
+    assert_says(&compliance(&wait_for_findings(&bed, 0)), "True");
+    assert_eq!(bed.writes(), ["DELETE 204"; 3]);
+
+    bed.remove(POLICY, "policy");
+    let lines: Vec<Value> = operator.log().lines().flat_map(serde_json::from_str).collect();
+    for key in [ssh, gpg] {
+        let line = lines.iter().find(|line| line["fingerprint"] == key.fingerprint).unwrap();
+        let put_back = bed.gitlab.state().plant(ALICE, line["public_key"].as_str().unwrap(), "again");
+        assert_eq!(put_back.fingerprint, key.fingerprint);
+    }
+    assert_says(&operator.log(), "ssh-future AAAA");
+}
+
+#[test]
+fn a_restart_does_not_shorten_the_grace_period() {
+    let (bed, operator) = Bed::running();
+    let (key, planted) = (stray(&bed, ALICE, KeyType::Ssh), Instant::now());
+    bed.gitlab.state().tamper(&key.fingerprint, |key| key.created_at = "2020-01-01T00:00:00Z".parse().unwrap());
+    enforce(&bed, json!({"gracePeriod": "4s", "interval": "1h"}));
+    wait_for_findings(&bed, 1);
+    drop(operator);
+    let _operator = bed.start();
+    wait_for_removal(&bed, &key);
+    let removed = bed.gitlab.state().log.iter().find(|entry| entry.request.is_write()).unwrap().at;
+    assert!(removed - planted >= Duration::from_secs(4));
+}
+
+#[test]
+fn nothing_goes_while_too_many_are_due_or_the_policy_is_suspended_or_deleted() {
+    let (bed, operator) = Bed::running();
+    (0..120).for_each(|n| _ = stray(&bed, [ALICE, BOB][n / 110], KeyType::Ssh));
+    enforce(&bed, json!({"usernames": ["alice", "bob"], "maxRemovals": 119}));
+    let policy = bed.reason(POLICY, "policy", "TooManyRemovals");
+    assert_says(message(&policy), "120 keys are due");
+    assert_eq!(policy["status"]["undeclared"].as_array().unwrap().len(), 100);
+    wait_for_checks(&operator);
+    bed.edit(POLICY, "policy", json!({"maxRemovals": 120, "suspend": true}));
+    wait_for_findings(&bed, 120);
+    bed.remove(POLICY, "policy");
+    assert_eq!(bed.writes(), NO_WRITES);
+    enforce(&bed, json!({"usernames": ["alice", "bob"], "maxRemovals": 120}));
+    wait_until("the removals", || bed.fingerprints().is_empty());
+}
+
+#[test]
+fn a_missing_account_stops_no_other_and_a_name_that_changed_hands_gets_no_removal() {
+    let (bed, operator) = Bed::running();
+    let key = stray(&bed, ALICE, KeyType::Ssh);
+    enforce(&bed, json!({"usernames": ["absent", "alice"]}));
+    wait_for_removal(&bed, &key);
+    assert_says(message(&bed.reason(POLICY, "policy", "UserNotFound")), "absent");
+    enforce(&bed, json!({}));
+    bed.ready(POLICY, "policy");
+
+    drop(operator);
+    bed.gitlab.state().user(ALICE).username = "former".into();
+    bed.gitlab.state().user(BOB).username = "alice".into();
+    [ALICE, BOB].into_iter().for_each(|user| _ = stray(&bed, user, KeyType::Ssh));
+    let operator = bed.start();
+    bed.reason(POLICY, "policy", "UserChanged");
+    wait_for_checks(&operator);
+    assert_eq!(bed.fingerprints().len(), 2);
+}
+
+#[test]
+fn a_key_that_gitlab_keeps_is_tried_once_and_then_only_on_request() {
+    let (bed, operator) = Bed::running();
+    let key = stray(&bed, ALICE, KeyType::Ssh);
+    bed.gitlab.state().tamper(&key.fingerprint, |key| key.is_from_ldap = true);
+    enforce(&bed, json!({}));
+    bed.wait_for(POLICY, "policy", |policy| compliance(policy).contains("LDAP"));
+    drop(operator);
+    bed.assert_at_rest(&bed.start(), 3);
+    assert_eq!((bed.writes().len(), bed.count_events("UndeclaredKeyRemoved")), (1, 0));
+    let _operator = bed.start();
+    bed.gitlab.state().tamper(&key.fingerprint, |key| key.is_from_ldap = false);
+    bed.check_now(POLICY, "policy");
+    wait_for_removal(&bed, &key);
+}
+
+#[test]
+fn a_token_that_may_only_read_reports_and_says_why_it_cannot_remove() {
+    let bed = Bed::bare(&SHARED).connected(BOB_TOKEN);
+    let _operator = bed.start();
+    stray(&bed, ALICE, KeyType::Ssh);
+    police(&bed, json!({}));
+    assert!(has_reason(&wait_for_findings(&bed, 1), "Synced"));
+    enforce(&bed, json!({}));
+    assert_eq!(bed.reason(POLICY, "policy", "Forbidden")["status"]["undeclaredCount"], 1);
+    assert_eq!(bed.writes(), NO_WRITES);
+}
+
+#[test]
+fn a_service_accounts_stray_is_removed_with_a_token_of_its_own() {
+    let (bed, bot) = crate::service_accounts::with_service_account();
+    let (_operator, key) = (bed.start(), stray(&bed, bot, KeyType::Gpg));
+    enforce(&bed, json!({"usernames": ["bot"]}));
+    wait_for_removal(&bed, &key);
+    wait_until("the token to be revoked", || bed.live_tokens(bot).is_empty());
+}
+
+#[test]
+fn a_policy_shares_the_lists_that_resources_read() {
+    let bed = Bed::new();
+    bed.gitlab.state().user(ALICE).email = "test@example.com".into();
+    BOTH.into_iter().for_each(|key_type| bed.declare("key", &TestKey::new(key_type), json!({"interval": "1h"})));
+    let calls_after_a_start = |passes: usize| {
+        bed.gitlab.state().log.clear();
+        let operator = bed.start();
+        wait_until("the passes", || operator.metric(&["gitlabkeys_passes_total", "ready"]) as usize >= passes);
+        bed.requests().len()
+    };
+    calls_after_a_start(3);
+    let without = calls_after_a_start(3);
+    police(&bed, json!({"interval": "1h"}));
+    assert_eq!(calls_after_a_start(4), without);
+}
+
+#[test]
+fn keys_go_on_where_policies_cannot_be_listed() {
+    let (bed, proxy) = (Bed::new(), Proxy::to(&SHARED));
+    proxy.inject(|_, path| path.contains("userkeypolicies").then(|| api_error(404)));
+    let operator = bed.spawn(&proxy.login, &[]).watching();
+    bed.place("key", &TestKey::ssh(), json!({}));
+    assert_says(&operator.log(), "policies cannot be listed");
+    proxy.inject(|_, _| None);
+    police(&bed, json!({}));
+    bed.ready(POLICY, "policy");
+}

@@ -1,0 +1,48 @@
+//! `UserKeyPolicy`.
+
+mod commands;
+mod declared;
+mod findings;
+
+use crate::prelude::*;
+
+/// For alice, checked every second, unless `extra` says otherwise.
+pub fn police(bed: &Bed, extra: Value) {
+    bed.apply(POLICY, "policy", merged(json!({"usernames": ["alice"], "interval": "1s"}), extra));
+}
+
+/// The same, removing at once.
+pub fn enforce(bed: &Bed, extra: Value) {
+    police(bed, merged(json!({"undeclaredKeys": "Remove", "gracePeriod": "0s"}), extra));
+}
+
+pub fn stray(bed: &Bed, user: i64, key_type: KeyType) -> TestKey {
+    let key = TestKey::new(key_type);
+    bed.gitlab.state().plant(user, &key.public, "stray");
+    key
+}
+
+#[track_caller]
+pub fn wait_for_findings(bed: &Bed, count: usize) -> Value {
+    bed.wait_for(POLICY, "policy", |policy| {
+        let status = &policy["status"];
+        status["undeclaredCount"] == count && status["observedGeneration"] == policy["metadata"]["generation"]
+    })
+}
+
+#[track_caller]
+pub fn wait_for_removal(bed: &Bed, key: &TestKey) {
+    wait_until("the key's removal", || bed.held(key).is_none());
+}
+
+fn compliance(policy: &Value) -> String {
+    let compliant = condition(policy, "Compliant");
+    ["status", "reason", "message"].map(|field| compliant[field].as_str().unwrap_or_default()).join(" ")
+}
+
+/// Which is how a test sees that a policy leaves a key alone.
+fn wait_for_checks(operator: &Operator) {
+    let checks = || operator.metric(&["gitlabkeys_passes_total", POLICY]);
+    let goal = checks() + 3.0;
+    wait_until("more checks", || checks() >= goal);
+}
