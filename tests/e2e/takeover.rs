@@ -91,3 +91,52 @@ fn a_takeover_that_cannot_finish_leaves_the_secret_and_its_key_alone() {
     assert_eq!((bed.get("Secret", "bot"), bed.held(&old)), (before, Some(held)));
     assert_eq!(bed.names("Secret"), ["bot", "default"]);
 }
+
+#[test]
+fn a_resource_that_has_a_key_already_gives_it_the_overlap_too() {
+    let (bed, operator) = Bed::running();
+    generate(&bed, SSH, json!({"secretName": "earlier", "format": "Flux"}));
+    bed.ready(SSH, "bot");
+    bed.gitlab.state().plant(ALICE, &bootstrap(&bed, "").public, "flux");
+    consent(&bed);
+    generate(&bed, SSH, json!({"format": "Flux"}));
+    bed.ready(SSH, "bot");
+    bed.assert_at_rest(&operator, 2);
+    assert_eq!((bed.fingerprints().len(), bed.count_events("KeyRepaired")), (3, 0));
+    generate(&bed, SSH, json!({"format": "Flux", "overlap": "0s"}));
+    wait_until("the overlap to end", || bed.fingerprints().len() == 1);
+}
+
+#[test]
+fn a_secret_in_another_format_keeps_its_type_its_label_and_its_key() {
+    for format in ["SSHAuth", "ArgoCD"] {
+        let (bed, _operator) = Bed::running();
+        let old = bootstrap(&bed, "");
+        let label = json!({"metadata": {"labels": {"argocd.argoproj.io/secret-type": "repository"}}});
+        let before = bed.cluster.patch(&bed.path("Secret", "bot"), &label);
+        consent(&bed);
+        generate(&bed, SSH, json!({"format": format}));
+        bed.ready(SSH, "bot");
+        assert_says(&warning(&bed), &format!("The entry identity of the Secret bot holds {}", old.fingerprint));
+        let after = bed.get("Secret", "bot").unwrap();
+        for path in ["/metadata/uid", "/data/identity", "/metadata/labels/argocd.argoproj.io~1secret-type"] {
+            assert_eq!(after.pointer(path), before.pointer(path));
+        }
+    }
+}
+
+#[test]
+fn the_warning_outlives_a_crash_just_after_the_secret_is_written() {
+    let (bed, proxy) = (Bed::new(), Proxy::to(&SHARED));
+    let (old, operator) = (bootstrap(&bed, ""), bed.spawn(&proxy.login, &[]).watching());
+    let kill = operator.killer();
+    proxy.inject(move |method, path| {
+        let is_publishing = method == "PUT" && path.contains("/secrets/bot") && !path.contains("dryRun");
+        is_publishing.then(|| Fault::Cut { does_work: true, then: Box::new(kill.clone()) })
+    });
+    consent(&bed);
+    generate(&bed, SSH, json!({"format": "Flux"}));
+    operator.exit_code();
+    let _operator = bed.start();
+    assert_says(&warning(&bed), &old.fingerprint);
+}

@@ -293,10 +293,15 @@ fn retire_offered(facts: &Facts, account: &Account, record: KeyRecord) -> Planne
 fn as_successor(facts: &Facts, next: &StoredKey) -> StoredKey {
     let mut next = next.clone();
     (next.state.rotation_request, next.state.repair) = (facts.resource().meta.requests.rotate.clone(), false);
-    if let Some(previous) = facts.secrets().current().filter(|key| !revocation::condemns(facts.ledger, key)) {
+    let predecessors = facts.secrets().displaced().into_iter().chain(facts.secrets().current());
+    let mut retiring = Vec::new();
+    for previous in predecessors.filter(|key| !revocation::condemns(facts.ledger, key)) {
         let earlier = previous.state.retiring.iter().filter(|key| facts.is_on_record(&key.fingerprint)).cloned();
         let latest = Retiring { fingerprint: previous.fingerprint().into(), since: facts.now, revoke: false };
-        next.state.retiring = earlier.chain([latest]).collect();
+        retiring.extend(earlier.chain([latest]));
+    }
+    if !retiring.is_empty() {
+        next.state.retiring = retiring;
     }
     // A restore without status must not forget a key that has yet to be revoked.
     let marked = || facts.ledger.keys.iter().filter(|record| record.revoke).map(|record| &record.fingerprint);

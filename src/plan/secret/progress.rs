@@ -5,9 +5,9 @@ use k8s_openapi::api::core::v1::Secret;
 use kube::ResourceExt;
 
 use super::render::{STAGING_LAYOUT, keeps_our_parts, mangled};
-use super::state::KeySecret;
+use super::state::{KeySecret, StoredKey};
 use super::step::{Purpose, Role};
-use super::{SecretWrite, Secrets, companions, revocation, takeover};
+use super::{SecretWrite, Secrets, companions, revocation};
 use crate::api::declaration::Generation;
 use crate::api::view::{HostKeys, KeyResource};
 use crate::api::{Event, Problem, RecordState};
@@ -28,6 +28,7 @@ pub struct SecretProgress<'a> {
     pub(super) resource: &'a KeyResource,
     pub generation: &'a Generation,
     pub(super) secrets: Secrets,
+    was_offered: bool,
     pub host_keys: HostKeys,
     /// The account's name and address, as far as the token can read them.
     pub profile: UserId,
@@ -67,6 +68,7 @@ impl<'a> SecretProgress<'a> {
         Self {
             resource,
             generation,
+            was_offered: secrets.is_offered(),
             secrets,
             host_keys,
             profile,
@@ -140,7 +142,6 @@ impl<'a> SecretProgress<'a> {
                 (secrets.target, secrets.deleted_target, self.target.is_written) = (read(layout), None, true)
             }
             Purpose::Publish => {
-                progress.events.extend(takeover::warning(kind, self.generation, secrets, self.is_on_account));
                 let reason = if secrets.current().is_some() { "KeyRotated" } else { "KeyGenerated" };
                 (secrets.target, secrets.deleted_target, self.target.is_written) = (read(layout), None, true);
                 self.current = None;
@@ -195,10 +196,15 @@ impl<'a> SecretProgress<'a> {
             .is_some_and(|key| key.state.is_due(self.generation, now) || key.state.has_unanswered(request))
     }
 
-    pub fn describe(&self, findings: &mut Findings, progress: &Progress) {
+    pub fn describe(&self, findings: &mut Findings, progress: &mut Progress) {
         if self.secrets.is_unproven && self.is_on_account != Some(true) {
             return;
         }
+        let is_new = |key: &&StoredKey| {
+            self.was_offered || self.resource.status.public_key.as_ref() != Some(&key.pair.public.text)
+        };
+        let warning = self.secrets.in_target().filter(is_new).and_then(|key| key.state.not_removed.as_deref());
+        progress.events.extend(warning.map(|note| Event::warning("PreviousKeyNotRemoved", one_line(note, 1000))));
         let current = self.secrets.current().filter(|_| self.secrets.offered_key().is_none());
         // Without a Secret, the earlier values stay: they are how the next reconcile knows that one was lost.
         findings.generated = current.map(|key| Generated {

@@ -59,8 +59,14 @@ pub fn render(
     template: &SecretTemplate,
 ) -> Secret {
     let old = KeyState::of(&secret).owned;
-    let mut labels: BTreeMap<String, String> =
-        layout.label.map(|(key, value)| (key.into(), value.into())).into_iter().collect();
+    // A Secret that is taken over may be a repository to Argo CD, rather than credentials for many.
+    let is_theirs = |label: &str| secret.labels().contains_key(label) && !old.labels.iter().any(|ours| ours == label);
+    let mut labels: BTreeMap<String, String> = layout
+        .label
+        .filter(|(key, _)| !is_theirs(key))
+        .map(|(key, value)| (key.into(), value.into()))
+        .into_iter()
+        .collect();
     labels.extend(template.labels.clone());
     let (private, public) = (key.pair.private_as(layout.encoding), format!("{}\n", key.pair.public.text.trim_end()));
     // The private entry comes first, which is how it is found again.

@@ -105,6 +105,11 @@ impl Secrets {
         self.in_target().filter(|key| key.state.owned.secret.is_empty())
     }
 
+    /// Our own key under an earlier `secretName`, while the new name means a Secret that comes with another key.
+    pub(super) fn displaced(&self) -> Option<&StoredKey> {
+        self.offered_key().and(self.former.iter().find_map(|held| held.key.as_ref()))
+    }
+
     pub(super) fn in_target(&self) -> Option<&StoredKey> {
         self.target.as_ref()?.key.as_ref()
     }
@@ -136,9 +141,15 @@ impl Secrets {
 
     /// Every key that the Secrets know of, and that may thus be in GitLab.
     pub fn fingerprints(&self) -> Vec<String> {
-        let retiring = self.current().into_iter().flat_map(|key| &key.state.retiring).map(|key| &*key.fingerprint);
+        let retiring = self
+            .current()
+            .into_iter()
+            .chain(self.displaced())
+            .flat_map(|key| &key.state.retiring)
+            .map(|key| &*key.fingerprint);
         self.current()
             .into_iter()
+            .chain(self.displaced())
             .chain(self.next())
             .map(StoredKey::fingerprint)
             .chain(retiring)

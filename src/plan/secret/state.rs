@@ -49,6 +49,9 @@ pub struct KeyState {
     /// Only in the staging Secret: adding this key counts towards the limit on repairs.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub repair: bool,
+    /// After a takeover, the warning about the key that the Secret came with. It is here so that no crash loses it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub not_removed: Option<String>,
     /// What we put into the Secret, so that we later take out only that.
     pub owned: Owned,
 }

@@ -5,9 +5,9 @@ use k8s_openapi::api::core::v1::Secret;
 use super::companions::with_host_keys;
 use super::facts::{Facts, Planned, dry_run, write};
 use super::render::{blank, for_recreation, mangled, render, with_namespace_mark};
-use super::staging;
 use super::state::{KeyState, StoredKey};
 use super::step::Purpose;
+use super::{staging, takeover};
 use crate::api::{Problem, Reason};
 use crate::plan::key::check_repair_limit;
 
@@ -19,8 +19,8 @@ fn stored<'a>(facts: &'a Facts) -> Option<&'a Secret> {
 /// out for this format, then something else chose its type, and would choose it again.
 fn with_wrong_type<'a>(facts: &'a Facts) -> Option<&'a Secret> {
     let layout = &facts.generation().layout;
-    // Consumers are using a Secret that is offered with a key in it, so it is not taken away for its type.
-    if facts.secrets().offered_key().is_some() {
+    // Consumers are using a Secret that is offered with entries in it, so it is not taken away for its type.
+    if facts.secrets().is_offered() && stored(facts)?.data.iter().flatten().next().is_some() {
         return None;
     }
     let has_layout = |target: &Secret| {
@@ -40,7 +40,9 @@ fn desired(facts: &Facts, key: &StoredKey) -> Secret {
     let recreated = with_wrong_type(facts).or(deleted.map(|old| &old.secret)).cloned().map(for_recreation);
     let base = recreated.or_else(|| stored(facts).cloned()).unwrap_or_else(|| blank(&generation.secret_name));
     let supplied = KeyState::of(&base).owned.known_hosts;
-    let secret = render(&facts.resource().id, base, key, &generation.layout, &generation.template);
+    let mut key = key.clone();
+    key.state.not_removed = takeover::not_removed(facts).or(key.state.not_removed);
+    let secret = render(&facts.resource().id, base, &key, &generation.layout, &generation.template);
     let mut secret = with_host_keys(secret, generation, &facts.progress.host_keys, supplied);
     if let Some(target) = stored(facts).filter(|_| with_wrong_type(facts).is_none()) {
         secret.type_ = target.type_.clone();
