@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use base64::{Engine, engine::general_purpose::STANDARD};
+
 use crate::api::DEFAULT_URL;
 use crate::api::url::BaseUrl;
 use crate::keys::{Kind, RegisteredKey};
@@ -42,8 +44,23 @@ impl HostKeys {
 }
 
 fn is_host_key(line: &str) -> bool {
-    let words = line.split_whitespace().skip(if line.starts_with('@') { 2 } else { 1 });
-    !RegisteredKey::read_text(Kind::Ssh, &words.collect::<Vec<_>>().join(" ")).fingerprint.is_empty()
+    let mut words = line.split_whitespace().peekable();
+    words.next_if(|marker| ["@cert-authority", "@revoked"].contains(marker));
+    words.next().is_some_and(are_hosts)
+        && !RegisteredKey::read_text(Kind::Ssh, &words.collect::<Vec<_>>().join(" ")).fingerprint.is_empty()
+}
+
+fn are_hosts(word: &str) -> bool {
+    let is_pattern = |pattern: &str| match pattern.trim_start_matches('!') {
+        "" => pattern.is_empty(),
+        host => {
+            !host.starts_with('[') || host.split_once("]:").is_some_and(|(_, port)| !port.contains([':', '[', ']']))
+        }
+    };
+    match word.split('|').collect::<Vec<_>>()[..] {
+        ["", "1", salt, hash] => [salt, hash].iter().all(|part| STANDARD.decode(part).is_ok()),
+        _ => !word.starts_with(['|', '@']) && word.split(',').all(is_pattern),
+    }
 }
 
 #[cfg(test)]
@@ -70,7 +87,11 @@ mod tests {
         for (text, is_good) in [
             (format!("# comment\r\n\r\n{line}\r\n@cert-authority {line}"), true),
             (line.replace("gitlab.com", "[git.example.com]:2222,|1|YQ==|YQ=="), true),
+            (line.replace("gitlab.com", "|1|YQ==|YQ=="), true),
             (line.replace("gitlab.com ", ""), false),
+            (line.replace("gitlab.com", "[host:22"), false),
+            (line.replace("gitlab.com", "|1|bad"), false),
+            (format!("@unknown {line}"), false),
             ("gitlab.example.com ssh-ed25519 AAAA...".into(), false),
             ("# gitlab.example.com:22 SSH-2.0".into(), false),
         ] {
