@@ -80,6 +80,7 @@ fn the_packed_chart_works_inside_another() {
     let pod = &all[&format!("Deployment all-{NAME}")]["spec"]["template"]["spec"];
     assert_eq!(pod["imagePullSecrets"], json!([{"name": "pull"}]));
     assert_eq!(pod["containers"][0]["image"], "registry.invalid/keys:1.2.3");
+    assert_says(&render(&format!("{NAME}.imagePullSecrets={{own}}")), r#"[{"name":"own"}]"#);
     assert_eq!(render(&format!("{NAME}.enabled=false")).trim(), "");
     assert_eq!(SHARED.helm(&["template", CHART, "--set", "enabled=false,crds.enabled=true"]).ok().trim(), "");
 }

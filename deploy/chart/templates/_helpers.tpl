@@ -1,5 +1,5 @@
 {{- define "gitlab-keys.name" -}}
-{{- ternary .Release.Name (printf "%s-%s" .Release.Name .Chart.Name) (contains .Chart.Name .Release.Name) | trunc 63 | trimSuffix "-" -}}
+{{- ternary .Release.Name (printf "%s-%s" .Release.Name .Chart.Name) (contains .Chart.Name .Release.Name) | lower | replace "_" "-" | trunc 63 | trimSuffix "-" -}}
 {{- end -}}
 
 {{- define "gitlab-keys.selector" -}}
