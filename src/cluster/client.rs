@@ -17,7 +17,7 @@ use tokio::sync::mpsc::UnboundedSender;
 
 use super::cache::Delivery;
 use super::requests::{Action, PAGE_SIZE, without_body};
-use super::{Abort, Cache, Change, ObjectKind, ObjectRef, Requests};
+use super::{Abort, Cache, Change, ObjectKind, ObjectRef, Requests, replay};
 use crate::api::names::OPERATOR;
 use crate::api::view::{KeyId, KeyResource, Meta, Name, Presence};
 use crate::api::{Problem, Reason};
@@ -104,7 +104,7 @@ impl Cluster {
 
     pub async fn refresh_key(&self, id: &KeyId) -> Result<Option<KeyResource>, Problem> {
         let object = self.refresh(ObjectKind::Key(id.kind), &id.name).await?;
-        Ok(object.map(|object| KeyResource::read(id.clone(), Meta::of(&object.metadata), &object.data)))
+        Ok(object.map(|object| read_key(id.kind, &object)))
     }
 
     /// Visits the key resources of every shard, past the cache. An empty namespace means the whole cluster.
@@ -121,8 +121,7 @@ impl Cluster {
                 let action = Action { words: "list the key resources", kind: Some(ObjectKind::Key(kind)) };
                 let page = self.requests.read(action, api.list(&params)).await?;
                 for object in &page.items {
-                    let id = KeyId { kind, name: Name::of(&object.metadata) };
-                    if visit(&KeyResource::read(id, Meta::of(&object.metadata), &object.data)).is_break() {
+                    if visit(&read_key(kind, object)).is_break() {
                         return Ok(());
                     }
                 }
@@ -133,6 +132,12 @@ impl Cluster {
             }
         }
         Ok(())
+    }
+
+    /// The key resources that have changed after a [`Cache::watch_position`], if the API server can say.
+    pub async fn keys_changed_since(&self, kind: Kind, namespace: &str, position: u64) -> Option<Vec<KeyResource>> {
+        let changed = replay::changed_since(self.requests.api(ObjectKind::Key(kind), namespace), position).await?;
+        Some(changed.iter().map(|object| read_key(kind, object)).collect())
     }
 
     /// Asks the API server, so that selectors mean here exactly what they mean to it.
@@ -248,6 +253,10 @@ impl Cluster {
     fn take_reply(&self, kind: ObjectKind, metadata: &ObjectMeta, body: &Value) {
         self.update_cache(|cache| cache.insert(kind, metadata, body, Delivery::Reply));
     }
+}
+
+fn read_key(kind: Kind, object: &DynamicObject) -> KeyResource {
+    KeyResource::read(KeyId { kind, name: Name::of(&object.metadata) }, Meta::of(&object.metadata), &object.data)
 }
 
 fn patch_params() -> PatchParams {

@@ -8,6 +8,7 @@ mod entry;
 mod events;
 mod index;
 mod kind;
+mod replay;
 mod requests;
 mod watches;
 

@@ -120,6 +120,7 @@ impl Watch {
         let start = || watcher(api.clone(), config.clone().page_size(PAGE_SIZE).timeout(WATCH_SECONDS)).boxed();
         // While a list is being read, the names that it has not shown yet.
         let (mut events, mut unlisted, mut failures) = (start(), None::<HashSet<Name>>, 0);
+        let mut position: Option<u64> = None;
         loop {
             // kube puts no deadline on a list, so one that is never answered would stop all work.
             let deadline = if unlisted.is_some() { PAGE_DEADLINE } else { Duration::MAX };
@@ -143,6 +144,13 @@ impl Watch {
                     Err(format!("a list was not answered within {} s", PAGE_DEADLINE.as_secs()))
                 }
             };
+            match &event {
+                Ok(Event::Init) => position = None,
+                Ok(Event::InitApply(object) | Event::Apply(object) | Event::Delete(object)) => {
+                    position = position.max(object.meta().resource_version.as_ref().and_then(|text| text.parse().ok()));
+                }
+                Ok(Event::InitDone) | Err(_) => {}
+            }
             match event {
                 Ok(Event::Init) => unlisted = Some(self.cluster.cache().names(self.kind)),
                 Ok(Event::InitApply(object)) => {
@@ -161,6 +169,9 @@ impl Watch {
                     failures = failures.saturating_add(1);
                     continue;
                 }
+            }
+            if let ObjectKind::Key(kind) = self.kind {
+                self.cluster.cache().set_watch_position(kind, position.filter(|_| unlisted.is_none()));
             }
             if unlisted.is_none() {
                 failures = 0;

@@ -11,7 +11,7 @@ use super::accounts::Accounts;
 use super::connection::{ConnectionReconciler, Sessions};
 use super::finalizers::InUseFinalizers;
 use super::gauges::Gauges;
-use super::key::KeyReconciler;
+use super::key::{Bursts, KeyReconciler};
 use super::policy::PolicyReconciler;
 use super::scheduling::{Drain, Errands, Item, Queue, Task};
 use crate::cluster::{Change, Cluster, ObjectKind, Recorder, Requests, start_watches};
@@ -44,6 +44,7 @@ pub async fn run(
             accounts,
             drain,
             metrics: &metrics,
+            bursts: Bursts::new(config.concurrency),
             memory: Default::default(),
         },
         connections: ConnectionReconciler { cluster, queue, recorder, sessions, drain, errands, scope: &config.scope },
@@ -107,7 +108,7 @@ impl Reconcilers<'_> {
         let (started, attempt) = (Instant::now(), task.attempt);
         // Each is boxed, so that a task takes only the memory of its own kind.
         let (kind, reconciled) = match &task.item {
-            Item::Key(id) => (Some(ObjectKind::Key(id.kind)), Box::pin(self.keys.reconcile(id, attempt)).await),
+            Item::Key(id) => (Some(ObjectKind::Key(id.kind)), Box::pin(self.keys.reconcile(id, &task)).await),
             Item::Connection(name) => {
                 (Some(ObjectKind::of_connection(name)), Box::pin(self.connections.reconcile(name, attempt)).await)
             }

@@ -66,14 +66,44 @@ pub struct KeyRoutes {
 impl KeyRoutes {
     /// All of an account's keys, in order of id. Never a part of them.
     pub async fn list(&self, urgency: Urgency) -> Result<Vec<RegisteredKey>, Error> {
-        let route = key_route(self.kind, self.owner, Part::All);
+        Ok(self.listing(urgency).await?.keys)
+    }
+
+    /// The same for whoever has this name now. GitLab allows it for SSH keys only.
+    pub(super) async fn list_by_name(&self, username: &str, urgency: Urgency) -> Result<Vec<RegisteredKey>, Error> {
+        let is_safe = username.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte));
+        // GitLab takes digits alone for an id.
+        if !is_safe || !username.contains(|c: char| c.is_ascii_alphabetic()) {
+            return Err(Error::new(Failure::UserNotFound, "the name cannot be part of a path"));
+        }
+        let by_id = key_route(self.kind, self.owner, Part::All);
+        Ok(self.read_pages(&Route { path: by_id.name.replace(":id", username), ..by_id }, urgency).await?.keys)
+    }
+
+    /// A list that proves a key absent. A deletion between two pages hides a key on the later one, and an add can
+    /// keep the total the same. But a second reading then lacks the deleted key.
+    pub(super) async fn list_without_gaps(&self, urgency: Urgency) -> Result<Vec<RegisteredKey>, Error> {
+        let Listing { keys: first, pages } = self.listing(urgency).await?;
+        if pages == 1 {
+            return Ok(first);
+        }
+        let second = self.list(urgency).await?;
+        let is_kept = |key: &RegisteredKey| second.binary_search_by_key(&key.id, |again| again.id).is_ok();
+        if first.iter().all(is_kept) { Ok(second) } else { Err(shifted()) }
+    }
+
+    async fn listing(&self, urgency: Urgency) -> Result<Listing, Error> {
+        self.read_pages(&key_route(self.kind, self.owner, Part::All), urgency).await
+    }
+
+    async fn read_pages(&self, route: &Route, urgency: Urgency) -> Result<Listing, Error> {
         let mut keys = BTreeMap::new();
         let (mut bytes, mut time, mut last_total) = (0, Duration::ZERO, None);
         for page in 1..=MAX_PAGES {
             // Giving up halfway would waste the pages already read.
             let urgency = if page == 1 { urgency } else { urgency.max(Urgency::Wait) };
             let query = [("per_page", &*PAGE_SIZE.to_string()), ("page", &page.to_string())];
-            let reply = self.client.read(&route, &query, urgency).await?;
+            let reply = self.client.read(route, &query, urgency).await?;
             let json = reply.json()?;
             let items = json.as_array().ok_or_else(|| Error::not_gitlab("it is not a list of keys"))?;
             let known = keys.len();
@@ -89,13 +119,10 @@ impl KeyRoutes {
             let header = |name| reply.headers.get(name).and_then(|value| value.to_str().ok());
             let total = header("x-total").and_then(|total| total.parse::<u64>().ok());
             if total.zip(last_total).is_some_and(|(now, before)| now < before) {
-                return Err(Error::new(
-                    Failure::Unavailable,
-                    "a key was deleted between two pages, which can hide another",
-                ));
+                return Err(shifted());
             }
             if header("x-next-page").map_or(items.len() < PAGE_SIZE, str::is_empty) {
-                return Ok(keys.into_values().collect());
+                return Ok(Listing { keys: keys.into_values().collect(), pages: page });
             }
             (bytes, time, last_total) = (bytes + reply.body.len(), time + reply.took, total);
             if keys.len() == known || bytes > MAX_LIST_BYTES || time > MAX_LIST_TIME.max(6 * self.client.limits.timeout)
@@ -145,6 +172,20 @@ impl KeyRoutes {
             _ => Ok(()),
         }
     }
+}
+
+struct Listing {
+    keys: Vec<RegisteredKey>,
+    pages: usize,
+}
+
+fn shifted() -> Error {
+    Error::new(Failure::Unavailable, "a key was deleted between two pages, which can hide another")
+}
+
+/// How many requests [`KeyRoutes::list_without_gaps`] takes for so many keys.
+pub(super) fn cost_without_gaps(keys: usize) -> usize {
+    if keys <= PAGE_SIZE { 1 } else { 2 * keys.div_ceil(PAGE_SIZE) }
 }
 
 fn registered_key(kind: Kind, json: &Value) -> Result<RegisteredKey, Error> {

@@ -1,14 +1,19 @@
 //! One account's keys of one kind, shared by all the resources on that account.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Instant;
 
 use parking_lot::Mutex;
 use tokio::sync::{OwnedRwLockReadGuard, RwLock};
 
+use super::keys::cost_without_gaps;
+use super::snapshot::Snapshot;
 use super::{Error, KeyRoutes, Urgency};
+use crate::api::Failure;
 use crate::keys::{Draft, RegisteredKey, RemovalMethod};
+
+/// When the limit on lists is used up, so few removals go by id rather than wait.
+const FEW_REMOVALS: usize = 3;
 
 #[derive(Default)]
 pub struct KeyList {
@@ -16,13 +21,13 @@ pub struct KeyList {
     /// overwrites, and our own deletes cannot shift its pages.
     gate: Arc<RwLock<()>>,
     snapshot: Mutex<Snapshot>,
+    name_check: Mutex<Option<NameCheck>>,
 }
 
-#[derive(Default)]
-struct Snapshot {
-    read_at: Option<Instant>,
-    by_fingerprint: HashMap<Box<str>, Arc<RegisteredKey>>,
-    unreadable: Vec<Arc<RegisteredKey>>,
+struct NameCheck {
+    username: Box<str>,
+    at: Instant,
+    is_confirmed: bool,
 }
 
 pub struct Listed {
@@ -42,7 +47,7 @@ impl KeyList {
         urgency: Urgency,
     ) -> Result<Listed, Error> {
         let read_at = self.refresh(routes, not_before, urgency).await?;
-        Ok(Listed { key: self.snapshot.lock().by_fingerprint.get(fingerprint).cloned(), read_at })
+        Ok(Listed { key: self.key(fingerprint), read_at })
     }
 
     /// Reads the list unless it was read no earlier than `not_before`, and returns when it was.
@@ -52,7 +57,7 @@ impl KeyList {
         not_before: Option<Instant>,
         urgency: Urgency,
     ) -> Result<Instant, Error> {
-        let cached = || self.snapshot.lock().read_at.filter(|read_at| Some(*read_at) >= not_before);
+        let cached = || self.snapshot.lock().read_since(not_before);
         if let Some(read_at) = cached() {
             return Ok(read_at);
         }
@@ -61,17 +66,85 @@ impl KeyList {
             return Ok(read_at);
         }
         let read_at = Instant::now();
-        let (readable, unreadable): (Vec<_>, _) =
-            routes.list(urgency).await?.into_iter().map(Arc::new).partition(|key| key.is_readable());
-        let by_fingerprint = readable.into_iter().map(|key| (key.key.fingerprint.as_str().into(), key)).collect();
-        *self.snapshot.lock() = Snapshot { read_at: Some(read_at), by_fingerprint, unreadable };
+        let keys = routes.list(urgency).await?;
+        self.snapshot.lock().replace(keys, read_at);
         Ok(read_at)
+    }
+
+    /// Makes the list serve `removals` removals, as proof that a key is there and that it is not. Returns false if
+    /// each should rather ask by id.
+    pub async fn refresh_for_removals(
+        &self,
+        routes: &KeyRoutes,
+        not_before: Option<Instant>,
+        removals: usize,
+    ) -> Result<bool, Error> {
+        let is_fit = || {
+            let snapshot = self.snapshot.lock();
+            snapshot.has_no_gaps && snapshot.read_since(not_before).is_some()
+        };
+        if is_fit() || removals <= cost_without_gaps(self.snapshot.lock().keys().len()) {
+            return Ok(is_fit());
+        }
+        let _alone = self.gate.write().await;
+        if is_fit() {
+            return Ok(true);
+        }
+        let read_at = Instant::now();
+        match routes.list_without_gaps(Urgency::Normal).await {
+            Ok(keys) => {
+                let snapshot = &mut *self.snapshot.lock();
+                snapshot.replace(keys, read_at);
+                snapshot.has_no_gaps = true;
+                Ok(true)
+            }
+            Err(error) if matches!(error.failure, Failure::Paced | Failure::RateLimited) && removals > FEW_REMOVALS => {
+                Err(error)
+            }
+            Err(_) => Ok(false),
+        }
+    }
+
+    /// Whether `username` still means this account, as the list read by that name shows. A key's id never passes
+    /// to another user, so one key that we know is proof.
+    pub async fn confirms_name(
+        &self,
+        routes: &KeyRoutes,
+        username: &str,
+        not_before: Option<Instant>,
+        urgency: Urgency,
+    ) -> bool {
+        let cached = || {
+            let check = self.name_check.lock();
+            let is_fit = |check: &&NameCheck| *check.username == *username && Some(check.at) >= not_before;
+            check.as_ref().filter(is_fit).map(|check| check.is_confirmed)
+        };
+        if let Some(is_confirmed) = cached() {
+            return is_confirmed;
+        }
+        let _alone = self.gate.write().await;
+        if let Some(is_confirmed) = cached().or(self.snapshot.lock().keys().is_empty().then_some(false)) {
+            return is_confirmed;
+        }
+        let at = Instant::now();
+        let keys = routes.list_by_name(username, urgency).await.unwrap_or_default();
+        let snapshot = &mut *self.snapshot.lock();
+        let is_confirmed = keys.iter().any(|key| key.is_readable() && snapshot.has(key));
+        if is_confirmed {
+            snapshot.replace(keys, at);
+        }
+        *self.name_check.lock() = Some(NameCheck { username: username.into(), at, is_confirmed });
+        is_confirmed
     }
 
     /// As last read, with our own writes since.
     pub fn keys(&self) -> Vec<Arc<RegisteredKey>> {
-        let snapshot = self.snapshot.lock();
-        snapshot.by_fingerprint.values().chain(&snapshot.unreadable).cloned().collect()
+        self.snapshot.lock().keys().into()
+    }
+
+    /// From the same.
+    pub fn key(&self, fingerprint: &str) -> Option<Arc<RegisteredKey>> {
+        self.snapshot.lock().find(fingerprint).cloned()
     }
 
     /// Asks GitLab whether `id` still holds `fingerprint`, which is empty for a key that cannot be read.
@@ -85,31 +158,13 @@ impl KeyList {
         let _shared = self.gate.read().await;
         let key = routes.get(id, urgency).await?.filter(|key| key.key.fingerprint == fingerprint);
         if key.is_none() {
-            self.forget(id, fingerprint);
+            self.snapshot.lock().forget(id, fingerprint);
         }
-        Ok(key.map(|key| self.remember(key)))
+        Ok(key.map(|key| self.snapshot.lock().remember(key)))
     }
 
     pub async fn open_for_writing(self: Arc<Self>) -> ListWriter {
         ListWriter { _no_listing: self.gate.clone().read_owned().await, list: self }
-    }
-
-    fn remember(&self, key: RegisteredKey) -> Arc<RegisteredKey> {
-        let (key, mut snapshot) = (Arc::new(key), self.snapshot.lock());
-        if key.is_readable() {
-            snapshot.by_fingerprint.insert(key.key.fingerprint.as_str().into(), key.clone());
-        } else if !snapshot.unreadable.iter().any(|known| known.id == key.id) {
-            snapshot.unreadable.push(key.clone());
-        }
-        key
-    }
-
-    fn forget(&self, id: i64, fingerprint: &str) {
-        let Snapshot { by_fingerprint: keys, unreadable, .. } = &mut *self.snapshot.lock();
-        unreadable.retain(|key| key.id != id);
-        if keys.get(fingerprint).is_some_and(|key| key.id == id) {
-            keys.remove(fingerprint);
-        }
     }
 }
 
@@ -130,7 +185,7 @@ impl ListWriter {
         if key.key.fingerprint != fingerprint {
             return Err(Error::not_gitlab("it holds another key than the one that was sent"));
         }
-        Ok(self.list.remember(key))
+        Ok(self.list.snapshot.lock().remember(key))
     }
 
     pub async fn remove(
@@ -143,7 +198,7 @@ impl ListWriter {
         let result = routes.remove(id, how).await;
         // A key wrongly taken for gone costs a second read; one wrongly taken for present is lost.
         if result.as_ref().err().is_none_or(|error| error.failure.is_uncertain()) {
-            self.list.forget(id, fingerprint);
+            self.list.snapshot.lock().forget(id, fingerprint);
         }
         result
     }

@@ -12,6 +12,7 @@ mod proxy;
 mod refusal;
 mod session;
 mod shared;
+mod snapshot;
 mod tls;
 pub mod tokens;
 

@@ -62,7 +62,8 @@ impl<T: Clone> Memo<T> {
             return Ok(value.clone());
         }
         let read_at = Instant::now();
-        Ok(slot.insert((read_at, fetch.await?)).1.clone())
+        let value = fetch.await.inspect_err(|error| _ = slot.take_if(|_| error.failure == Failure::UserNotFound))?;
+        Ok(slot.insert((read_at, value)).1.clone())
     }
 }
 
@@ -129,6 +130,11 @@ impl Session {
         let (client, memo) = (self.client(), self.addresses.get(owner, KEEP_ADDRESSES));
         let fetch = async { Ok(lookups::verified_addresses(&client, owner).await.unwrap_or_default()) };
         memo.get(not_before, fetch).await.ok()?
+    }
+
+    /// The last look-up of a user other than the token's owner, and when it was made.
+    pub async fn last_lookup(&self, selector: &UserSelector) -> Option<(Instant, User)> {
+        self.users.peek(selector)?.0.lock().await.clone()
     }
 
     /// The user that `selector` means; `None` for the owner of a token that may not ask who that is.

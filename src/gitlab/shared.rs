@@ -34,4 +34,9 @@ impl<K: Hash + Eq, V: Default> Shared<K, V> {
         *until = (*until).max(now + keep);
         value.clone()
     }
+
+    /// The value for `key` if someone still wants it kept. This does not keep it longer.
+    pub fn peek(&self, key: &K) -> Option<Arc<V>> {
+        self.0.lock().entries.get(key).filter(|(_, until)| *until > Instant::now()).map(|(value, _)| value.clone())
+    }
 }

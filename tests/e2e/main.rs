@@ -8,6 +8,7 @@ mod simulator;
 
 mod accounts;
 mod admission;
+mod bursts;
 mod connections;
 mod consumers;
 mod contract;

@@ -49,11 +49,31 @@ fn at_rest_an_account_is_listed_once_an_interval_however_many_resources_it_has()
     bed.assert_at_rest(&operator, 120);
     let (requests, intervals) = (bed.requests(), start.elapsed().as_secs() as usize / 2 + 2);
     let times = |line: &str| requests.iter().filter(|request| *request == line).count();
-    assert!(
-        (2..=2 * intervals).contains(&times("GET /users/2/keys")) && times("GET /users") <= intervals,
-        "{requests:?}"
-    );
-    assert_eq!(times("GET /users/2/keys") + times("GET /users"), requests.len());
+    let lists = times("GET /users/2/keys") + times("GET /users/alice/keys");
+    assert!((2..=2 * intervals).contains(&lists) && times("GET /users") <= intervals, "{requests:?}");
+    assert_eq!(lists + times("GET /users"), requests.len());
+}
+
+#[test]
+fn the_list_of_ssh_keys_stands_in_for_most_lookups_and_still_shows_a_change_of_user() {
+    let (bed, _operator) = Bed::running();
+    BOTH.into_iter().for_each(|key_type| _ = bed.place("key", &TestKey::new(key_type), json!({})));
+    crate::policies::police(&bed, json!({}));
+    bed.ready(POLICY, "policy");
+    bed.gitlab.state().log.clear();
+    let times = |end: &str| bed.requests().iter().filter(|line| line.ends_with(end)).count();
+    wait_until("ten rounds", || times("/gpg_keys") >= 10);
+    assert!(times("/users") <= 2 && times("/keys") <= times("/gpg_keys") + 2, "{:?}", bed.requests());
+
+    bed.gitlab.state().plant(BOB, &TestKey::ssh().public, "his own");
+    {
+        let gitlab = &mut *bed.gitlab.state();
+        (gitlab.user(ALICE).username, gitlab.user(BOB).username) = ("former".into(), "alice".into());
+        gitlab.log.clear();
+    }
+    [SSH, GPG].iter().for_each(|kind| _ = bed.reason(kind, "key", "UserChanged"));
+    let before_the_lookup = bed.requests().into_iter().take_while(|line| line != "GET /users").count();
+    assert!(before_the_lookup <= 2 && bed.writes().is_empty(), "{:?}", bed.requests());
 }
 
 #[test]

@@ -51,6 +51,11 @@ impl Accounts {
         Ok(AccountKeys { account: account.clone(), open, routes, list })
     }
 
+    /// The account's SSH keys, if a resource or a policy reads them anyway.
+    pub fn ssh_list_in_use(&self, account: &Account) -> Option<Arc<KeyList>> {
+        self.lists.peek(&ListId { account: account.id(), kind: Kind::Ssh })
+    }
+
     /// Those who would place or remove one key on one account take turns.
     pub async fn take_turn(&self, account: &Account, fingerprint: &str) -> OwnedMutexGuard<()> {
         let placement = Placement { account: account.id(), fingerprint: fingerprint.into() };

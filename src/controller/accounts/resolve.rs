@@ -3,13 +3,16 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::Accounts;
 use crate::api::declaration::UserSelector;
 use crate::api::grants::Allowance;
 use crate::api::view::Name;
 use crate::api::{Account, ConnectionRef, Failure, Problem, Reason};
 use crate::cluster::Cluster;
 use crate::controller::connection::{OpenConnection, Sessions};
-use crate::gitlab::{Urgency, User};
+use crate::gitlab::{KeyOwner, KeyRoutes, Urgency, User};
+use crate::keys::Kind;
+use crate::plan::key::lookup_lifetime;
 
 pub struct Lookup<'a> {
     /// The resource that asks.
@@ -20,6 +23,8 @@ pub struct Lookup<'a> {
     /// How long the answer must be kept to be of use to the next reconcile.
     pub keep_for: Duration,
     pub urgency: Urgency,
+    /// For a routine check, the time between two. The account's list of SSH keys may then stand in for a look-up.
+    pub routine_interval: Option<Duration>,
     /// A person has asked for it, so it does not wait for an outage to seem over.
     pub is_requested: bool,
 }
@@ -32,7 +37,12 @@ pub struct Resolved {
 }
 
 impl Lookup<'_> {
-    pub async fn resolve(&self, cluster: &Cluster, sessions: &Sessions<'_>) -> Result<Resolved, Problem> {
+    pub async fn resolve(
+        &self,
+        cluster: &Cluster,
+        sessions: &Sessions<'_>,
+        accounts: &Accounts,
+    ) -> Result<Resolved, Problem> {
         let (reference, selector) = (self.connection, self.selector);
         let connection = sessions.find(self.from, reference)?;
         let allowance = cluster.cache().allowance(&connection, &self.from.namespace);
@@ -56,7 +66,9 @@ impl Lookup<'_> {
         if self.is_requested {
             open.session.client().pacer.resume();
         }
-        let user = match open.session.resolve(selector, self.not_before, self.keep_for, self.urgency).await {
+        let not_before =
+            if Box::pin(self.is_confirmed_by_list(&open, accounts)).await { None } else { self.not_before };
+        let user = match open.session.resolve(selector, not_before, self.keep_for, self.urgency).await {
             Ok(user) => user,
             Err(error)
                 if error.failure == Failure::UserNotFound
@@ -74,5 +86,16 @@ impl Lookup<'_> {
             return Err(not_granted());
         }
         Ok(Resolved { account: open.account(reference, user.as_ref()), open, user })
+    }
+
+    async fn is_confirmed_by_list(&self, open: &OpenConnection, accounts: &Accounts) -> bool {
+        let Some(interval) = self.routine_interval.filter(|_| !self.is_requested) else { return false };
+        let Some((looked_up, user)) = open.session.last_lookup(self.selector).await else { return false };
+        if Some(looked_up) >= self.not_before || looked_up.elapsed() >= lookup_lifetime(interval, user.id) {
+            return false;
+        }
+        let Some(list) = accounts.ssh_list_in_use(&open.account(self.connection, Some(&user))) else { return false };
+        let routes = KeyRoutes { client: open.session.client(), kind: Kind::Ssh, owner: KeyOwner::User(user.id) };
+        list.confirms_name(&routes, &user.username, self.not_before, self.urgency).await
     }
 }

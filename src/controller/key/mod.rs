@@ -15,4 +15,5 @@ mod secrets;
 mod steps;
 mod triggers;
 
+pub use live::Bursts;
 pub use reconciler::KeyReconciler;

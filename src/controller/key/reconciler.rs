@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use jiff::Timestamp;
 
-use super::live::{LiveCluster, LiveGitLab, Memory, Resolver};
+use super::live::{Bursts, LiveCluster, LiveGitLab, Memory, Resolver};
 use super::object::Object;
 use super::reconcile::{Completed, reconcile};
 use super::triggers;
@@ -15,9 +15,9 @@ use crate::cluster::{Abort, Cache, Change, Cluster, ObjectKind, ObjectRef, Recor
 use crate::controller::accounts::Accounts;
 use crate::controller::connection::Sessions;
 use crate::controller::finalizers::InUseFinalizers;
-use crate::controller::scheduling::{Drain, Queue};
+use crate::controller::scheduling::{Drain, Queue, Task};
 use crate::plan::key::{Observed, Progress, Timing, closing};
-use crate::plan::status::requeue::{self, Attempt, KeyFacts, Reconciled};
+use crate::plan::status::requeue::{self, KeyFacts, Reconciled};
 use crate::runtime::Metrics;
 
 pub struct KeyReconciler<'a> {
@@ -31,6 +31,7 @@ pub struct KeyReconciler<'a> {
     pub drain: &'a Drain,
     pub metrics: &'a Metrics,
     pub memory: Memory,
+    pub bursts: Bursts,
 }
 
 impl KeyReconciler<'_> {
@@ -41,16 +42,25 @@ impl KeyReconciler<'_> {
         triggers::on_change(self.queue, &self.cluster.cache(), change);
     }
 
-    pub async fn reconcile(&self, id: &KeyId, attempt: Attempt) -> Reconciled {
+    pub async fn reconcile(&self, id: &KeyId, task: &Task) -> Reconciled {
+        let attempt = task.attempt;
         let Self { cluster, scope, queue, sessions, finalizers, accounts, drain, ref memory, .. } = *self;
         let Some((resource, changed)) = cluster.cache().key(id).map(|entry| (entry.resource.clone(), entry.changed))
         else {
             return Reconciled::SKIPPED;
         };
         let (resource, kind, began) = (&*resource, ObjectKind::Key(id.kind), Instant::now());
+        let mut burst = self.bursts.join(resource, queue, task);
+        if let Some(burst) = &mut burst {
+            // Before anything is decided, so that no decision grows old in the wait.
+            burst.gather().await;
+            if cluster.cache().key(id).is_none_or(|entry| entry.changed != changed) {
+                return Reconciled::SKIPPED;
+            }
+        }
         let timing = Timing { changed, began, last_write: None };
-        let resolver = Resolver { cluster, sessions, resource, timing, priority: attempt.priority };
-        let mut gitlab = LiveGitLab::new(resolver, accounts, drain);
+        let resolver = Resolver { cluster, sessions, accounts, resource, timing, priority: attempt.priority };
+        let mut gitlab = LiveGitLab::new(resolver, drain, burst);
         let live = LiveCluster { cluster, scope, queue, finalizers, accounts, memory, resource, changed, turn: None };
         let (mut object, mut progress) = (Object::new(live, resource), Progress::new(resource, Timestamp::now()));
 

@@ -85,7 +85,7 @@ impl Checker<'_> {
                 UserSelector::Name(name) if resource.is_ready() => self.rules.usernames.contains(name),
                 _ => true,
             };
-            round.all_resources = Some(claims::scan(self.cluster, self.scope, is_wanted).await?);
+            round.all_resources = Some(claims::scan(self.cluster, &Kind::ALL, self.scope, is_wanted).await?);
         }
         claims::add_live(claims, self.cluster, round.all_resources.as_deref().unwrap_or_default()).await;
         Ok(())
@@ -99,6 +99,7 @@ impl Checker<'_> {
         not_before: Option<Instant>,
         urgency: Urgency,
     ) -> Result<Resolved, Problem> {
+        let is_routine = urgency == Urgency::DriftCheck;
         let lookup = Lookup {
             from: &self.policy.name,
             connection: &self.rules.connection,
@@ -106,14 +107,18 @@ impl Checker<'_> {
             not_before,
             keep_for: self.cache_lifetime(),
             urgency,
+            routine_interval: Some(self.rules.interval).filter(|_| is_routine),
             is_requested: false,
         };
-        let resolved = lookup.resolve(self.cluster, self.sessions).await.map_err(|problem| match problem.reason {
-            Reason::UserNotFound => {
-                Problem { message: format!("GitLab has no user {username}. Correct usernames."), ..problem }
-            }
-            _ => problem,
-        })?;
+        let resolved =
+            lookup.resolve(self.cluster, self.sessions, self.accounts).await.map_err(|problem| {
+                match problem.reason {
+                    Reason::UserNotFound => {
+                        Problem { message: format!("GitLab has no user {username}. Correct usernames."), ..problem }
+                    }
+                    _ => problem,
+                }
+            })?;
         survey.account(username).identify(username, resolved.account.user_id.unwrap_or_default())?;
         Ok(resolved)
     }

@@ -8,7 +8,8 @@ use jiff::Timestamp;
 use parking_lot::Mutex;
 
 use super::check::{Checker, Round};
-use super::{removal, triggers};
+use super::removal::Remover;
+use super::triggers;
 use crate::api::view::{Meta, Name, Policy, PolicyRules};
 use crate::api::{PolicyStatus, Problem, Reason, UndeclaredKeyAction};
 use crate::cluster::{Abort, Change, Cluster, ObjectKind, ObjectRef, Recorder, Scope};
@@ -126,11 +127,14 @@ impl PolicyReconciler<'_> {
         if let (Due::Keys(due), None) = (memory.survey.due(rules, now), &general)
             && !due.is_empty()
         {
-            for key in &due {
-                match removal::remove(&checker, self.drain, &mut memory.survey, key).await {
-                    Ok(event) => event.into_iter().for_each(|event| self.recorder.publish(object(policy), event)),
-                    Err(Abort::Failed(problem)) => memory.survey.account(&key.username).fail(problem),
-                    Err(Abort::Stale) => return Err(Abort::Stale),
+            let mut remover =
+                Remover { checker: &checker, drain: self.drain, survey: &mut memory.survey, events: Vec::new() };
+            for same_list in due.chunk_by(|one, other| (&one.username, one.kind) == (&other.username, other.kind)) {
+                let result = remover.remove(same_list).await;
+                remover.events.drain(..).for_each(|event| self.recorder.publish(object(policy), event));
+                match result {
+                    Err(Abort::Failed(problem)) => remover.survey.account(&same_list[0].username).fail(problem),
+                    result => result?,
                 }
             }
             problem = self.report(&reported, rules, memory, None).await?.1;

@@ -2,6 +2,7 @@
 //! own resources, and drift checks hold up no new work. One item never runs twice at once.
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -21,6 +22,7 @@ pub struct Task {
     pub item: Item,
     pub attempt: Attempt,
     lane: LaneId,
+    is_in_lane: AtomicBool,
 }
 
 pub struct Queue {
@@ -84,7 +86,19 @@ impl Queue {
         self.state.lock().failures.remove(item);
     }
 
-    pub fn finish(&self, Task { item, lane, .. }: Task, reconciled: Reconciled) {
+    /// Gives the task's place to the next one. The task goes on, and must bound its own work from now on.
+    pub fn leave_lane(&self, task: &Task) {
+        if task.is_in_lane.swap(false, Ordering::Relaxed) {
+            let state = &mut *self.state.lock();
+            state.lanes.entry(task.lane.clone()).and_modify(|lane| lane.running -= 1);
+            state.advance(&task.lane);
+            self.changed.notify_one();
+        }
+    }
+
+    pub fn finish(&self, task: Task, reconciled: Reconciled) {
+        self.leave_lane(&task);
+        let Task { item, lane, .. } = task;
         let state = &mut *self.state.lock();
         let failures = state.failures.remove(&item).unwrap_or_default();
         if reconciled.ending.is_failure() {
@@ -96,12 +110,10 @@ impl Queue {
                 let at = Instant::now() + after;
                 let priority = if lane.priority == Priority::Upkeep { Priority::Upkeep } else { priority };
                 state.timers.insert((at, item.clone()));
-                state.slots.insert(item, Slot { lane: LaneId { priority, ..lane.clone() }, phase: Phase::Timed(at) });
+                state.slots.insert(item, Slot { lane: LaneId { priority, ..lane }, phase: Phase::Timed(at) });
             }
             (_, None) => {}
         }
-        state.lanes.entry(lane.clone()).and_modify(|lane| lane.running -= 1);
-        state.advance(&lane);
         self.changed.notify_one();
     }
 
@@ -156,7 +168,7 @@ impl State {
                 lane.running += 1;
                 let failures = self.failures.get(&item).copied().unwrap_or_default();
                 let attempt = Attempt { priority: id.priority, failures, jitter: fastrand::f64() };
-                self.started.push(Task { item, attempt, lane: id.clone() });
+                self.started.push(Task { item, attempt, lane: id.clone(), is_in_lane: true.into() });
             }
         }
         if lane.running == 0 {

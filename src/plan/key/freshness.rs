@@ -42,3 +42,9 @@ impl Timing {
         limit.max(resource.asks_for_check().then_some(self.changed))
     }
 }
+
+/// How long a look-up of a user serves while lists confirm the name. A list does not show that an account has been
+/// blocked or made an administrator. The id spreads the look-ups of many accounts over several rounds.
+pub fn lookup_lifetime(interval: Duration, user_id: i64) -> Duration {
+    interval.saturating_mul(6 + user_id.rem_euclid(4) as u32)
+}

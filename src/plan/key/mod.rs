@@ -2,6 +2,7 @@
 
 mod add;
 mod addresses;
+pub mod burst;
 pub mod closing;
 mod desired;
 mod facts;
@@ -24,7 +25,7 @@ mod tests;
 mod usage;
 
 pub use desired::{Desired, Provenance};
-pub use freshness::{Freshness, Timing};
+pub use freshness::{Freshness, Timing, lookup_lifetime};
 pub use intent::{Deletion, Goal, Intent, Overlap};
 pub use next::next_step;
 pub use observed::{KeyRead, Observed};

@@ -154,7 +154,7 @@ fn a_policy_shares_the_lists_that_resources_read() {
         bed.gitlab.state().log.clear();
         let operator = bed.start();
         wait_until("the passes", || operator.metric(&["gitlabkeys_passes_total", "ready"]) as usize >= passes);
-        bed.requests().len()
+        bed.requests().iter().filter(|line| line.starts_with("GET /users")).count()
     };
     calls_after_a_start(3);
     let without = calls_after_a_start(3);

@@ -4,8 +4,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::Resolver;
+use super::bursts::Member;
 use crate::api::{Account, ConnectionKind, ConnectionRef, Failure, Problem, Reason};
-use crate::controller::accounts::{AccountKeys, Accounts, Writes};
+use crate::controller::accounts::{AccountKeys, Writes};
 use crate::controller::key::access::{GitLabAccess, Writer};
 use crate::controller::scheduling::{Drain, Writing};
 use crate::gitlab::{Error, User};
@@ -14,8 +15,8 @@ use crate::plan::key::{Add, Freshness, KeyRead, Query, Removal};
 
 pub struct LiveGitLab<'a> {
     resolver: Resolver<'a>,
-    shared: &'a Accounts,
     drain: &'a Drain,
+    burst: Option<Member<'a>>,
     /// Kept for the whole reconcile, so that a replacement cannot lose its token between its two writes.
     accounts: Vec<Arc<AccountKeys>>,
     /// When the first list that this reconcile relied on was read.
@@ -27,11 +28,11 @@ pub struct LiveGitLab<'a> {
 }
 
 impl<'a> LiveGitLab<'a> {
-    pub fn new(resolver: Resolver<'a>, shared: &'a Accounts, drain: &'a Drain) -> Self {
+    pub fn new(resolver: Resolver<'a>, drain: &'a Drain, burst: Option<Member<'a>>) -> Self {
         Self {
             resolver,
-            shared,
             drain,
+            burst,
             accounts: Vec::new(),
             listed_at: None,
             just_removed: None,
@@ -65,12 +66,29 @@ impl<'a> LiveGitLab<'a> {
                 format!("{reference} now points to {}, and its token is sent nowhere else. Point it back.", open.url);
             return Err(Problem { stalled: true, ..Problem::new(Reason::ConnectionNotReady, message) });
         }
-        self.shared.keys(open, account, resource.id.kind, self.resolver.cache_lifetime()).await
+        self.resolver.accounts.keys(open, account, resource.id.kind, self.resolver.cache_lifetime()).await
+    }
+
+    /// Whether the account's list has been read for this deletion and others together.
+    async fn share_list(&mut self, keys: &AccountKeys) -> Result<bool, Error> {
+        let Some(burst) = &mut self.burst else { return Ok(false) };
+        if self.resolver.timing.last_write.is_some() {
+            // A stop need not wait for this, since the key stays on record.
+            self.writing = None;
+            burst.gather().await;
+        }
+        keys.list
+            .refresh_for_removals(&keys.routes, self.resolver.not_before(Freshness::Current), burst.sharers())
+            .await
     }
 
     async fn find(&mut self, keys: &AccountKeys, query: &Query) -> Result<Option<Arc<RegisteredKey>>, Error> {
         let urgency = self.resolver.urgency(query.freshness);
         if let (Freshness::Current, Some(id)) = (query.freshness, query.key_id) {
+            if Box::pin(self.share_list(keys)).await? {
+                let is_ours = |key: &Arc<RegisteredKey>| key.id == id || self.just_removed != Some(id);
+                return Ok(keys.list.key(&query.fingerprint).filter(is_ours));
+            }
             let key = keys.list.confirm(&keys.routes, id, &query.fingerprint, urgency).await?;
             // Unless we have just removed it, the key may have come back under another id.
             if key.is_some() || self.just_removed == Some(id) {

@@ -1,5 +1,6 @@
 //! What a reconcile's reads and writes mean against a real cluster and a real GitLab.
 
+mod bursts;
 mod cluster;
 mod gitlab;
 mod heirs;
@@ -7,6 +8,7 @@ mod key_maker;
 mod memory;
 mod resolver;
 
+pub use bursts::Bursts;
 pub use cluster::LiveCluster;
 pub use gitlab::LiveGitLab;
 pub use memory::Memory;

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use crate::api::view::KeyResource;
 use crate::api::{Account, Problem, Reason};
 use crate::cluster::Cluster;
-use crate::controller::accounts::{Lookup, Resolved};
+use crate::controller::accounts::{Accounts, Lookup, Resolved};
 use crate::controller::connection::Sessions;
 use crate::gitlab::Urgency;
 use crate::plan::key::{Add, Freshness, Timing, closing};
@@ -14,6 +14,7 @@ use crate::plan::status::requeue::Priority;
 pub struct Resolver<'a> {
     pub cluster: &'a Cluster,
     pub sessions: &'a Sessions<'a>,
+    pub accounts: &'a Accounts,
     pub resource: &'a KeyResource,
     pub timing: Timing,
     pub priority: Priority,
@@ -38,9 +39,10 @@ impl Resolver<'_> {
             not_before: self.not_before(freshness),
             keep_for: self.cache_lifetime(),
             urgency: self.urgency(freshness),
+            routine_interval: (freshness == Freshness::Routine).then_some(self.resource.declaration.interval),
             is_requested: self.resource.asks_for_check(),
         };
-        let Resolved { open, account, mut user } = lookup.resolve(self.cluster, self.sessions).await?;
+        let Resolved { open, account, mut user } = lookup.resolve(self.cluster, self.sessions, self.accounts).await?;
         open.check_may_write(&account).await?;
         // Only the list of service accounts shows their addresses to a token that is no administrator's.
         if let (Some(user), Some(listed)) = (&mut user, open.service_account(&account).await?) {

@@ -1,0 +1,114 @@
+//! Has deletions that come together wait for one another, so that one list serves all those of an account.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
+
+use crate::api::AccountId;
+use crate::api::view::{KeyResource, Name};
+use crate::controller::scheduling::{Queue, Task};
+use crate::gitlab::Shared;
+use crate::keys::Kind;
+use crate::plan::key::burst::{Tally, shared_account};
+
+/// Each takes memory. Any more wait in their lanes.
+const MAX_OUTSIDE_LANES: usize = 1024;
+const POLL: Duration = Duration::from_millis(10);
+
+pub struct Bursts {
+    all: Shared<BurstId, Burst>,
+    room: Semaphore,
+    concurrency: usize,
+}
+
+#[derive(PartialEq, Eq, Hash)]
+struct BurstId {
+    namespace: Arc<str>,
+    connection: Name,
+}
+
+#[derive(Default)]
+struct Burst {
+    tally: Mutex<Tally>,
+    members: Mutex<HashMap<(AccountId, Kind), usize>>,
+    /// When the wait last ended. Its holder watches the tally for everyone.
+    released_at: tokio::sync::Mutex<Option<Instant>>,
+    /// Stands in for the lane, for those that have left it.
+    workers: std::sync::OnceLock<Arc<Semaphore>>,
+}
+
+/// One deletion, for as long as its reconcile lasts.
+pub struct Member<'a> {
+    bursts: &'a Bursts,
+    burst: Arc<Burst>,
+    list: (AccountId, Kind),
+    queue: &'a Queue,
+    task: &'a Task,
+    room: Option<SemaphorePermit<'a>>,
+    worker: Option<OwnedSemaphorePermit>,
+}
+
+impl Bursts {
+    pub fn new(concurrency: usize) -> Self {
+        Self { all: Shared::default(), room: Semaphore::new(MAX_OUTSIDE_LANES), concurrency }
+    }
+
+    pub fn join<'a>(&'a self, resource: &KeyResource, queue: &'a Queue, task: &'a Task) -> Option<Member<'a>> {
+        let list = (shared_account(resource)?.id(), resource.id.kind);
+        let id = BurstId { namespace: resource.id.name.namespace.clone(), connection: resource.connection() };
+        let burst = self.all.get(id, Duration::ZERO);
+        *burst.members.lock().entry(list.clone()).or_default() += 1;
+        {
+            let tally = &mut *burst.tally.lock();
+            (tally.under_way, tally.last_arrival) = (tally.under_way + 1, Some(Instant::now()));
+        }
+        Some(Member { bursts: self, burst, list, queue, task, room: None, worker: None })
+    }
+}
+
+impl Member<'_> {
+    /// How many deletions need this account's list.
+    pub fn sharers(&self) -> usize {
+        self.burst.members.lock().get(&self.list).copied().unwrap_or_default()
+    }
+
+    /// Waits for the others, if there are any.
+    pub async fn gather(&mut self) {
+        if self.burst.tally.lock().under_way == 1 {
+            return;
+        }
+        if self.room.is_none() {
+            self.room = self.bursts.room.try_acquire().ok();
+            self.room.iter().for_each(|_| self.queue.leave_lane(self.task));
+        }
+        let (burst, arrived) = (&self.burst, Instant::now());
+        self.worker = None;
+        {
+            let tally = &mut *burst.tally.lock();
+            (tally.waiting, tally.last_arrival) = (tally.waiting + 1, Some(arrived));
+        }
+        let mut released_at = burst.released_at.lock().await;
+        if *released_at < Some(arrived) {
+            while !burst.tally.lock().is_gathered(arrived, Instant::now()) {
+                tokio::time::sleep(POLL).await;
+            }
+            (*released_at, burst.tally.lock().waiting) = (Some(Instant::now()), 0);
+        }
+        drop(released_at);
+        let workers = burst.workers.get_or_init(|| Arc::new(Semaphore::new(self.bursts.concurrency)));
+        self.worker = workers.clone().acquire_owned().await.ok();
+    }
+}
+
+impl Drop for Member<'_> {
+    fn drop(&mut self) {
+        self.burst.tally.lock().under_way -= 1;
+        let members = &mut *self.burst.members.lock();
+        if members.get_mut(&self.list).is_some_and(|count| std::mem::replace(count, *count - 1) == 1) {
+            members.remove(&self.list);
+        }
+    }
+}
