@@ -104,6 +104,24 @@ spec:
                 required:
                 - name
                 type: object
+              hookSecretRef:
+                description: >-
+                  The secret token or signing token of GitLab's system hook, in the entry `token`
+                  unless key says otherwise.
+                properties:
+                  key:
+                    description: The entry's name.
+                    maxLength: 253
+                    pattern: ^[-._a-zA-Z0-9]+$
+                    type: string
+                  name:
+                    description: The Secret's name.
+                    maxLength: 253
+                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                    type: string
+                required:
+                - name
+                type: object
               insecureHTTP:
                 default: false
                 description: >-
@@ -547,6 +565,30 @@ spec:
               headersSecretRef:
                 description: "Headers for a gateway in front of GitLab: each entry's name and value is one header."
                 properties:
+                  name:
+                    description: The Secret's name.
+                    maxLength: 253
+                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                    type: string
+                  namespace:
+                    description: The object's namespace.
+                    maxLength: 63
+                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                    type: string
+                required:
+                - name
+                - namespace
+                type: object
+              hookSecretRef:
+                description: >-
+                  The secret token or signing token of GitLab's system hook, in the entry `token`
+                  unless key says otherwise.
+                properties:
+                  key:
+                    description: The entry's name.
+                    maxLength: 253
+                    pattern: ^[-._a-zA-Z0-9]+$
+                    type: string
                   name:
                     description: The Secret's name.
                     maxLength: 253

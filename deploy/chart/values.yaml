@@ -36,6 +36,11 @@ proxy:
   # The API server's address is always added.
   noProxy: ""
 
+# Takes in GitLab's system hooks, on the Service's port named hooks.
+hooks:
+  enabled: false
+  port: 8081
+
 userRoles:
   # The ClusterRoles for people: view, edit-keys, edit-connections and edit-policies.
   # Not made in single-namespace mode.

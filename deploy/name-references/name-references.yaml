@@ -9,10 +9,12 @@ nameReference:
       - {group: gitlabkeys.dev, kind: GitLabConnection, path: spec/caSecretRef/name}
       - {group: gitlabkeys.dev, kind: GitLabConnection, path: spec/clientCertSecretRef/name}
       - {group: gitlabkeys.dev, kind: GitLabConnection, path: spec/headersSecretRef/name}
+      - {group: gitlabkeys.dev, kind: GitLabConnection, path: spec/hookSecretRef/name}
       - {group: gitlabkeys.dev, kind: ClusterGitLabConnection, path: spec/tokenSecretRef}
       - {group: gitlabkeys.dev, kind: ClusterGitLabConnection, path: spec/caSecretRef}
       - {group: gitlabkeys.dev, kind: ClusterGitLabConnection, path: spec/clientCertSecretRef}
       - {group: gitlabkeys.dev, kind: ClusterGitLabConnection, path: spec/headersSecretRef}
+      - {group: gitlabkeys.dev, kind: ClusterGitLabConnection, path: spec/hookSecretRef}
   - version: v1
     kind: ConfigMap
     fieldSpecs:

@@ -36,6 +36,9 @@ pub struct GitLabConnectionSpec {
     /// Headers for a gateway in front of GitLab: each entry's name and value is one header.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub headers_secret_ref: Option<SecretRef>,
+    /// The secret token or signing token of GitLab's system hook, in the entry `token` unless key says otherwise.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub hook_secret_ref: Option<SecretEntryRef>,
 }
 
 /// A GitLab instance and a token, lent to the namespaces that its grants name.
@@ -66,6 +69,9 @@ pub struct ClusterGitLabConnectionSpec {
     /// Headers for a gateway in front of GitLab: each entry's name and value is one header.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub headers_secret_ref: Option<Namespaced<SecretRef>>,
+    /// The secret token or signing token of GitLab's system hook, in the entry `token` unless key says otherwise.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub hook_secret_ref: Option<Namespaced<SecretEntryRef>>,
     /// Which namespaces may manage the keys of which accounts. No grant, no access.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 1000))]

@@ -7,6 +7,7 @@ mod event;
 mod failure;
 mod generate;
 pub(crate) mod grants;
+pub(crate) mod hint;
 mod key;
 mod ledger;
 pub(crate) mod names;

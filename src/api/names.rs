@@ -29,6 +29,9 @@ pub const TOKEN_STATE_ANNOTATION: &str = "gitlabkeys.dev/token-state";
 /// A digest of that token, by which two connections find out that they have the same.
 pub const TOKEN_DIGEST_LABEL: &str = "gitlabkeys.dev/token-digest";
 
+/// On a connection: the hooks that a standby replica has taken in for the leader.
+pub const RELAYED_HOOKS_ANNOTATION: &str = "gitlabkeys.dev/relayed-hooks";
+
 /// A longer value of an annotation that asks for something is stored as its digest.
 pub const MAX_REQUEST: usize = 256;
 pub const DIGEST_LENGTH: usize = 16;

@@ -1,6 +1,7 @@
 //! The `run` command.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use clap::builder::{BoolishValueParser, RangedU64ValueParser};
 
@@ -9,7 +10,12 @@ use crate::api::names::{OPERATOR, is_namespace_name};
 use crate::api::url::BaseUrl;
 use crate::cluster::{Requests, Scope, preflight};
 use crate::controller::{self, Config, Errands};
-use crate::runtime::{Election, LeaseNames, LogFormat, Metrics, Probes, VERSION, connect, start_logging, stop_signal};
+use crate::runtime::{
+    Election, Hooks, Inbox, LeaseNames, LogFormat, Metrics, Probes, VERSION, connect, listen, start_logging,
+    stop_signal,
+};
+
+const LAST_RELAY_DEADLINE: Duration = Duration::from_secs(2);
 
 /// Run the controller, in a cluster or with KUBECONFIG
 #[derive(clap::Args)]
@@ -37,6 +43,9 @@ pub struct Run {
     /// Serve /healthz, /readyz and /metrics here [default: nowhere]
     #[arg(long, env = "GITLAB_KEYS_LISTEN", value_name = "HOST:PORT")]
     listen: Option<String>,
+    /// Take in GitLab's system hooks here, for connections that have hookSecretRef [default: nowhere]
+    #[arg(long, env = "GITLAB_KEYS_HOOK_LISTEN", value_name = "HOST:PORT")]
+    hook_listen: Option<String>,
     /// For each connection, how many changes are worked on at once, and how many drift checks
     #[arg(long, env = "GITLAB_KEYS_CONCURRENCY", default_value_t = 16, value_name = "N")]
     #[arg(value_parser = RangedU64ValueParser::<usize>::new().range(1..=1024))]
@@ -65,11 +74,11 @@ impl Run {
             std::env::var("HOSTNAME").ok().filter(|host| is_namespace_name(host)).unwrap_or_else(|| OPERATOR.into());
         let config = Config {
             scope: Scope {
-                namespace: self.namespace,
-                label_selector: self.label_selector.filter(|selector| !selector.trim().is_empty()),
+                namespace: self.namespace.clone(),
+                label_selector: self.label_selector.clone().filter(|selector| !selector.trim().is_empty()),
             },
             concurrency: self.concurrency,
-            allowed_urls: self.allowed_urls,
+            allowed_urls: self.allowed_urls.clone(),
             identity: format!("{host}-{:08x}", fastrand::u32(..)),
         };
         let requests = Requests::new(client.clone());
@@ -81,33 +90,54 @@ impl Run {
         let (metrics, probes) = (Arc::new(Metrics::default()), Probes::default());
         controller::declare_counters(&metrics);
         if let Some(address) = &self.listen {
-            let bound = probes.serve(address, metrics.clone()).await;
-            let bound = bound
-                .map_err(|error| format!("cannot listen on {address} ({error}); give --listen a free HOST:PORT"))?;
-            tracing::info!(address = %bound, "listening");
+            let (listener, address) = listen("--listen", address).await?;
+            probes.serve(listener, metrics.clone());
+            tracing::info!(%address, "listening");
         }
         let on_ready = || {
             probes.set_ready();
             tracing::info!(version = *VERSION, "watching");
         };
-        if !self.leader_elect {
-            return controller::run(requests, config, metrics, errands, on_ready, stop).await;
-        }
+        let inbox = &Inbox::default();
+        let control =
+            controller::run(requests.clone(), &config, metrics.clone(), errands, inbox, on_ready, stop.clone());
+        let work = async {
+            if !self.leader_elect {
+                return control.await;
+            }
+            let names = self.lease_names(&config, client.default_namespace());
+            tracing::info!(lease = names.own, identity = config.identity, "waiting for the lease");
+            // A standby counts as ready, or a rolling update would wait for ever.
+            probes.set_ready();
+            Election::new(client, names, &config.identity).lead(stop.clone(), control).await
+        };
+        let Some(address) = &self.hook_listen else { return work.await };
 
-        let namespace = self.leader_elect_namespace.or_else(|| config.scope.namespace.clone());
-        let namespace = namespace.unwrap_or_else(|| client.default_namespace().into());
+        let (listener, address) = listen("--hook-listen", address).await?;
+        let hooks = tokio::select! {
+            hooks = Hooks::new(requests, &config.scope, inbox, &metrics) => hooks,
+            () = stop.clone() => return Ok(()),
+        };
+        tracing::info!(%address, "listening for hooks");
+        let result = tokio::select! {
+            result = work => result,
+            () = hooks.serve(listener) => Ok(()),
+            () = hooks.relay(), if self.leader_elect => Ok(()),
+        };
+        _ = tokio::time::timeout(LAST_RELAY_DEADLINE, hooks.flush()).await;
+        result
+    }
+
+    fn lease_names(&self, config: &Config, own_namespace: &str) -> LeaseNames {
+        let namespace = self.leader_elect_namespace.as_ref().or(config.scope.namespace.as_ref());
+        let namespace = namespace.map_or(own_namespace, String::as_str).into();
         let default = format!("{OPERATOR}{}", config.shard_suffix());
-        let names = match (self.leader_elect_name, &config.scope.namespace) {
+        match (self.leader_elect_name.clone(), &config.scope.namespace) {
             (Some(own), _) => LeaseNames { namespace, own, shared: None },
             (None, None) => LeaseNames { namespace, own: default, shared: None },
             (None, Some(watched)) => {
                 LeaseNames { namespace, own: format!("{default}.{watched}"), shared: Some(default) }
             }
-        };
-        tracing::info!(lease = names.own, identity = config.identity, "waiting for the lease");
-        // A standby counts as ready, or a rolling update would wait for ever.
-        probes.set_ready();
-        let election = Election::new(client, names, &config.identity);
-        election.lead(stop.clone(), controller::run(requests, config, metrics, errands, on_ready, stop)).await
+        }
     }
 }

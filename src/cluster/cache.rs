@@ -11,7 +11,8 @@ use super::change::alters_hold;
 use super::index::Index;
 use super::{Change, ConnectionUpdate, KeyEntry, KeyUpdate, ObjectKind, Tag};
 use crate::api::grants::Allowance;
-use crate::api::names::GENERATED_FOR_ANNOTATION;
+use crate::api::hint::RelayedHint;
+use crate::api::names::{GENERATED_FOR_ANNOTATION, RELAYED_HOOKS_ANNOTATION};
 use crate::api::view::{Connection, Dependence, Input, KeyId, KeyResource, Labels, Meta, Name, Policy};
 use crate::keys::Kind;
 
@@ -221,7 +222,11 @@ impl Cache {
             }
             ObjectKind::Connection | ObjectKind::ClusterConnection => {
                 delivery.supersedes(&meta, self.connections.get(&name).map(|old| &old.meta)).then(|| {
-                    self.set_connection(name.clone(), Some(Arc::new(Connection::read(name, meta, labels(), body))))
+                    let relayed = metadata.annotations.as_ref().and_then(|all| all.get(RELAYED_HOOKS_ANNOTATION));
+                    let relayed_hints = relayed.map(|text| RelayedHint::read_all(text)).unwrap_or_default();
+                    let connection =
+                        Connection { relayed_hints, ..Connection::read(name.clone(), meta, labels(), body) };
+                    self.set_connection(name, Some(Arc::new(connection)))
                 })
             }
             ObjectKind::Policy => {

@@ -201,6 +201,18 @@ impl Cluster {
         Ok(meta)
     }
 
+    /// For an object of one of our kinds.
+    pub async fn annotate(&self, object: ObjectRef<'_>, annotation: &str, value: &str) -> Result<(), Abort> {
+        let ObjectRef { kind, name, meta } = object;
+        let patch =
+            Patch::Merge(json!({"metadata": {"resourceVersion": meta.version, "annotations": {annotation: value}}}));
+        let action = Action { words: &format!("annotate the {}", kind.name()), kind: Some(kind) };
+        let api: Api<DynamicObject> = self.requests.api(kind, &name.namespace);
+        let stored = self.requests.write(action, api.patch(&name.name, &patch_params(), &patch)).await?;
+        self.take_reply(kind, &stored.metadata, &stored.data);
+        Ok(())
+    }
+
     /// The cache keeps only our own.
     async fn all_finalizers(&self, object: ObjectRef<'_>) -> Result<Vec<String>, Abort> {
         if !object.meta.has_other_finalizers {

@@ -32,6 +32,8 @@ pub enum Tag {
     Fingerprint(String),
     /// Its spec names the account in this way.
     User(UserSelector),
+    /// Its record has the account under this name, in lower case, and its spec does not.
+    RecordedUser(String),
     /// It has a `keyFrom` that has not been read yet.
     Unread(Kind),
 }
@@ -61,6 +63,10 @@ impl KeyEntry {
             tags.push(Tag::Uses(connection));
         }
         tags.extend(resource.records().iter().map(|record| Tag::Fingerprint(record.fingerprint.clone())));
+        let recorded = resource.records().iter().filter_map(|record| record.account.username.as_deref());
+        let is_in_spec =
+            |name: &str| matches!(&declaration.user, UserSelector::Name(own) if own.eq_ignore_ascii_case(name));
+        tags.extend(recorded.filter(|name| !is_in_spec(name)).map(|name| Tag::RecordedUser(name.to_ascii_lowercase())));
         tags.extend(resource.status.ledger.revoked_keys.iter().cloned().map(Tag::Fingerprint));
         tags.extend(self.declared.as_deref().map(|fingerprint| Tag::Fingerprint(fingerprint.into())));
         match &declaration.source {

@@ -37,7 +37,7 @@ pub struct Scope {
 }
 
 impl Scope {
-    fn kinds(&self) -> Vec<ObjectKind> {
+    pub fn kinds(&self) -> Vec<ObjectKind> {
         use ObjectKind::*;
         let mut kinds = vec![Key(Kind::Ssh), Key(Kind::Gpg), Connection, Policy, Secret, ConfigMap];
         if self.namespace.is_none() {
@@ -81,12 +81,12 @@ pub async fn preflight(requests: &Requests, scope: &Scope) -> Result<(), String>
     Ok(())
 }
 
-/// Returns once every kind has been listed. The tasks end only by a panic.
-pub async fn start_watches(cluster: &Arc<Cluster>, scope: &Scope) -> JoinSet<()> {
+/// Returns once each of `kinds` has been listed. The tasks end only by a panic.
+pub async fn start_watches(cluster: &Arc<Cluster>, scope: &Scope, kinds: Vec<ObjectKind>) -> JoinSet<()> {
     let (requests, namespace) = (&cluster.requests, scope.namespace.as_deref().unwrap_or_default());
     let mut tasks = JoinSet::new();
     let mut all_listed = Vec::new();
-    for kind in scope.kinds() {
+    for kind in kinds {
         let (listed, has_listed) = oneshot::channel();
         let watch =
             Watch { cluster: cluster.clone(), kind, label_selector: scope.selector(kind), listed: Some(listed) };

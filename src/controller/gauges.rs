@@ -9,7 +9,7 @@ use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric};
 use prometheus_client::metrics::{MetricType, gauge::ConstGauge};
 
-use crate::api::view::{Connection, Name, Policy};
+use crate::api::view::{Connection, Name};
 use crate::api::{ConnectionStatus, Reason};
 use crate::cluster::{Cluster, ObjectKind};
 use crate::keys::Kind;
@@ -76,8 +76,7 @@ impl Collector for Gauges {
             "Keys on a policy's accounts that no resource declares.",
             findings,
         )?;
-        let is_ready = |policy: &Policy| policy.verdict().is_some_and(|ready| ready.status == "True");
-        let readiness = policies().map(|policy| of_object(kind, &policy.name, is_ready(policy).into()));
+        let readiness = policies().map(|policy| of_object(kind, &policy.name, policy.is_ready().into()));
         gauge(&mut encoder, "gitlabkeys_policy_ready", "Whether a policy's check works.", readiness)?;
 
         let of_tokens = |time: fn(&ConnectionStatus) -> Option<Timestamp>| {

@@ -5,6 +5,7 @@ mod config;
 mod connection;
 mod finalizers;
 mod gauges;
+mod hints;
 mod key;
 mod policy;
 mod run;

@@ -11,18 +11,20 @@ use super::accounts::Accounts;
 use super::connection::{ConnectionReconciler, Sessions};
 use super::finalizers::InUseFinalizers;
 use super::gauges::Gauges;
+use super::hints::HintReconciler;
 use super::key::{Bursts, KeyReconciler};
-use super::policy::PolicyReconciler;
+use super::policy::{HintedAccounts, PolicyReconciler};
 use super::scheduling::{Drain, Errands, Item, Queue, Task};
 use crate::cluster::{Change, Cluster, ObjectKind, Recorder, Requests, start_watches};
-use crate::runtime::Metrics;
+use crate::runtime::{Inbox, Metrics};
 
 /// Runs until `stop`, calling `on_ready` once the cache is full. Dropping the future stops every write at once.
 pub async fn run(
     requests: Requests,
-    config: Config,
+    config: &Config,
     metrics: Arc<Metrics>,
     errands: &Errands,
+    inbox: &Inbox,
     on_ready: impl FnOnce(),
     stop: impl Future<Output = ()>,
 ) -> Result<(), String> {
@@ -30,9 +32,10 @@ pub async fn run(
     let cluster = &Arc::new(Cluster::new(requests, sender));
     let (queue, drain) = (&Arc::new(Queue::new(config.concurrency)), &Drain::default());
     let recorder = &Recorder::new(cluster.clone(), config.identity.clone());
-    let sessions = &Sessions::new(cluster, queue, &config, errands, metrics.clone());
-    let finalizers = &InUseFinalizers::new(cluster, queue, &config);
+    let sessions = &Sessions::new(cluster, queue, config, errands, metrics.clone());
+    let finalizers = &InUseFinalizers::new(cluster, queue, config);
     let accounts = &Accounts::default();
+    let hinted = &HintedAccounts::default();
     let reconcilers = &Reconcilers {
         keys: KeyReconciler {
             cluster,
@@ -56,15 +59,17 @@ pub async fn run(
             sessions,
             accounts,
             drain,
+            hinted,
             memory: Default::default(),
         },
+        hints: HintReconciler { cluster, queue, sessions, accounts, hinted, pending: Default::default() },
         finalizers,
     };
     metrics.collect(Gauges(cluster.clone()));
 
     let mut stop = std::pin::pin!(stop);
     let mut watches = tokio::select! {
-        watches = start_watches(cluster, &config.scope) => watches,
+        watches = start_watches(cluster, &config.scope, config.scope.kinds()) => watches,
         () = &mut stop => return Ok(()),
     };
     on_ready();
@@ -76,6 +81,7 @@ pub async fn run(
             () = &mut stop => break,
             Some(_) = watches.join_next() => return Err("a watch has failed; see the lines above".into()),
             Some(change) = changes.recv() => reconcilers.on_change(&change),
+            hints = inbox.next() => hints.into_iter().for_each(|((name, username), hint)| reconcilers.hints.take_in(&name, &username, hint)),
             tasks = queue.next() => running.extend(tasks.into_iter().map(|task| Box::pin(reconcilers.work(task, queue, &metrics)))),
             // Drift checks against cached lists never wait, and must not keep watches and replies waiting.
             Some(()) = running.next() => tokio::task::yield_now().await,
@@ -93,6 +99,7 @@ struct Reconcilers<'a> {
     keys: KeyReconciler<'a>,
     connections: ConnectionReconciler<'a>,
     policies: PolicyReconciler<'a>,
+    hints: HintReconciler<'a>,
     finalizers: &'a InUseFinalizers<'a>,
 }
 
@@ -101,6 +108,7 @@ impl Reconcilers<'_> {
         self.keys.on_change(change);
         self.connections.on_change(change);
         self.policies.on_change(change);
+        self.hints.on_change(change);
         self.finalizers.on_change(change);
     }
 
@@ -113,6 +121,7 @@ impl Reconcilers<'_> {
                 (Some(ObjectKind::of_connection(name)), Box::pin(self.connections.reconcile(name, attempt)).await)
             }
             Item::Policy(name) => (Some(ObjectKind::Policy), Box::pin(self.policies.reconcile(name, attempt)).await),
+            Item::Hint(name, username) => (None, Box::pin(self.hints.reconcile(name, username, attempt)).await),
             Item::Credentials(name) => (None, Box::pin(self.connections.reload_credentials(name)).await),
             Item::ConnectionFinalizer(name) => {
                 (None, Box::pin(self.finalizers.reconcile_connection(name, attempt)).await)

@@ -145,7 +145,7 @@ impl Client {
         let Some(limit) = self.limits.requests_per_minute else {
             return Ok(());
         };
-        let may_wait = urgency > Urgency::DriftCheck;
+        let may_wait = urgency >= Urgency::Normal;
         let _turn = if may_wait { Some(self.pacer.turn.lock().await) } else { None };
         while let Err(wait) = self.pacer.take(limit, cost, urgency, Instant::now()) {
             self.note_limited(wait);

@@ -1,7 +1,8 @@
 //! One account's keys of one kind, shared by all the resources on that account.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio::sync::{OwnedRwLockReadGuard, RwLock};
@@ -10,10 +11,13 @@ use super::keys::cost_without_gaps;
 use super::snapshot::Snapshot;
 use super::{Error, KeyRoutes, Urgency};
 use crate::api::Failure;
+use crate::api::hint::KeyEvent;
 use crate::keys::{Draft, RegisteredKey, RemovalMethod};
 
 /// When the limit on lists is used up, so few removals go by id rather than wait.
 const FEW_REMOVALS: usize = 3;
+/// How long GitLab may take to send a hook about a write of ours.
+const LATEST_ECHO: Duration = Duration::from_secs(600);
 
 #[derive(Default)]
 pub struct KeyList {
@@ -21,6 +25,8 @@ pub struct KeyList {
     /// overwrites, and our own deletes cannot shift its pages.
     gate: Arc<RwLock<()>>,
     snapshot: Mutex<Snapshot>,
+    /// Our latest writes, which GitLab tells us of again in hooks.
+    own_writes: Mutex<VecDeque<(KeyEvent, Instant)>>,
     name_check: Mutex<Option<NameCheck>>,
 }
 
@@ -68,6 +74,7 @@ impl KeyList {
         let read_at = Instant::now();
         let keys = routes.list(urgency).await?;
         self.snapshot.lock().replace(keys, read_at);
+        self.forget_old_writes();
         Ok(read_at)
     }
 
@@ -137,6 +144,34 @@ impl KeyList {
         is_confirmed
     }
 
+    /// Whether each of `events` is about a write of ours. A hook can come before the reply to the write.
+    pub async fn has_caused(&self, events: &[KeyEvent]) -> bool {
+        let is_known = || {
+            let own = self.own_writes.lock();
+            events.iter().all(|event| own.iter().any(|(written, _)| written == event))
+        };
+        if !is_known() {
+            drop(self.gate.write().await);
+        }
+        is_known()
+    }
+
+    fn note_write(&self, event: KeyEvent) {
+        self.forget_old_writes();
+        self.own_writes.lock().push_back((event, Instant::now()));
+    }
+
+    fn forget_old_writes(&self) {
+        let own = &mut *self.own_writes.lock();
+        while own.pop_front_if(|(_, at)| at.elapsed() > LATEST_ECHO).is_some() {}
+        own.shrink_to(own.len() * 2);
+    }
+
+    /// Grows whenever a read shows a change that was not ours.
+    pub fn outside_changes(&self) -> u32 {
+        self.snapshot.lock().outside_changes
+    }
+
     /// As last read, with our own writes since.
     pub fn keys(&self) -> Vec<Arc<RegisteredKey>> {
         self.snapshot.lock().keys().into()
@@ -185,6 +220,7 @@ impl ListWriter {
         if key.key.fingerprint != fingerprint {
             return Err(Error::not_gitlab("it holds another key than the one that was sent"));
         }
+        self.list.note_write(KeyEvent::Added(key.id));
         Ok(self.list.snapshot.lock().remember(key))
     }
 
@@ -199,6 +235,7 @@ impl ListWriter {
         // A key wrongly taken for gone costs a second read; one wrongly taken for present is lost.
         if result.as_ref().err().is_none_or(|error| error.failure.is_uncertain()) {
             self.list.snapshot.lock().forget(id, fingerprint);
+            self.list.note_write(KeyEvent::Removed(id));
         }
         result
     }

@@ -19,6 +19,8 @@ const OUTAGE_PAUSE: Duration = Duration::from_secs(1);
 pub enum Urgency {
     /// Leaves part of the budget to others, and fails rather than waits.
     DriftCheck,
+    /// The same, but leaves a smaller part, so that it gets through while drift checks are held.
+    Hint,
     /// Waits for the ceiling on all requests, but fails on a read limit, which other routes do not share.
     Normal,
     /// Waits.
@@ -32,10 +34,14 @@ pub enum Urgency {
 struct Window(VecDeque<Instant>);
 
 impl Window {
-    /// Counts `cost` requests, or says how long until there is room. Drift checks leave a quarter for new work.
+    /// Counts `cost` requests, or says how long until there is room. Some room is left for new work.
     fn take(&mut self, limit: u32, cost: usize, urgency: Urgency, now: Instant) -> Result<(), Duration> {
         while self.0.pop_front_if(|sent| *sent + WINDOW <= now).is_some() {}
-        let limit = if urgency == Urgency::DriftCheck { limit - limit.div_ceil(4) } else { limit };
+        let limit = match urgency {
+            Urgency::DriftCheck => limit - limit.div_ceil(4),
+            Urgency::Hint => limit - limit.div_ceil(12),
+            _ => limit,
+        };
         let excess = (self.0.len() + cost).saturating_sub((limit as usize).max(cost));
         match excess.checked_sub(1).and_then(|last| self.0.get(last)) {
             Some(sent) => Err(*sent + WINDOW - now),
@@ -172,10 +178,10 @@ mod tests {
     const SECOND: Duration = Duration::from_secs(1);
 
     #[test]
-    fn drift_checks_burst_to_three_quarters_and_new_work_gets_the_rest() {
+    fn drift_checks_burst_to_three_quarters_and_hooks_and_new_work_get_the_rest() {
         let (budget, now) = (ReadBudget::default(), Instant::now());
         let taken = |urgency| (0..200).filter(|_| budget.take("a", 120, urgency, now).is_ok()).count();
-        assert_eq!((taken(Urgency::DriftCheck), taken(Urgency::Normal)), (90, 30));
+        assert_eq!([Urgency::DriftCheck, Urgency::Hint, Urgency::Normal].map(taken), [90, 20, 10]);
         assert_eq!(budget.take("a", 120, Urgency::Normal, now + SECOND), Err(WINDOW - SECOND));
         assert_eq!(budget.take("b", 120, Urgency::DriftCheck, now), Ok(()));
         assert_eq!(budget.take("a", 120, Urgency::DriftCheck, now + WINDOW), Ok(()));

@@ -34,6 +34,7 @@ impl Connections {
                 self.secrets.insert(reference("Secret", &name));
             }
         }
+        self.secrets.extend(connection.settings.hook_secret.iter().map(|entry| reference("Secret", &entry.object)));
         let connection = Rc::new(connection);
         let of_its_kind = match kind {
             ConnectionKind::ClusterGitLabConnection => &mut self.cluster_wide,
@@ -109,6 +110,7 @@ fn entries(settings: &Settings) -> Vec<(&'static str, Reference, &str)> {
     let named = [
         ("spec.tokenSecretRef", "Secret", Some(&settings.token)),
         ("spec.caSecretRef", "Secret", settings.ca_in_secret.as_ref()),
+        ("spec.hookSecretRef", "Secret", settings.hook_secret.as_ref()),
         ("spec.caConfigMapRef", "ConfigMap", settings.ca_in_config_map.as_ref()),
     ];
     let named =

@@ -5,6 +5,7 @@
 pub mod finalizers;
 #[cfg(test)]
 pub mod fixtures;
+pub mod hints;
 pub mod key;
 pub mod policy;
 pub mod secret;

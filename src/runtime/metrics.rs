@@ -19,6 +19,7 @@ pub struct Metrics {
     durations: Family<Labels<2>, Histogram, fn() -> Histogram>,
     requests: Family<Labels<3>, Counter>,
     repairs: Family<Labels<2>, Counter>,
+    hooks: Family<Labels<1>, Counter>,
     limited: Counter<f64, AtomicU64>,
 }
 
@@ -30,6 +31,7 @@ impl Default for Metrics {
             durations: Family::new_with_constructor(|| Histogram::new(exponential_buckets(0.001, 4.0, 9))),
             requests: Family::default(),
             repairs: Family::default(),
+            hooks: Family::default(),
             limited: Counter::default(),
         };
         let mut registry = metrics.registry.lock();
@@ -46,6 +48,7 @@ impl Default for Metrics {
             "Adds that undid what something outside had done to a key",
             metrics.repairs.clone(),
         );
+        registry.register("gitlabkeys_hooks", "Requests to the listener for hooks", metrics.hooks.clone());
         drop(registry);
         metrics
     }
@@ -65,6 +68,10 @@ impl Metrics {
     /// A `count` of zero makes the series exist, which an alert on its increase needs before the first repair.
     pub fn repaired(&self, kind: &str, cause: &str, count: u64) {
         self.repairs.get_or_create(&[("kind", kind.into()), ("cause", cause.into())]).inc_by(count);
+    }
+
+    pub fn answered_hook(&self, status: u16) {
+        self.hooks.get_or_create(&[("status", status.to_string())]).inc();
     }
 
     pub fn encode(&self) -> String {

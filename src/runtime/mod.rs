@@ -1,8 +1,10 @@
-//! The concerns of the process, apart from its work: leadership, probes, metrics, logs and signals.
+//! The concerns of the process, apart from its work: leadership, probes, hooks, metrics, logs and signals.
 
 mod connect;
 mod election;
+mod hooks;
 mod lease;
+mod listen;
 mod logs;
 mod metrics;
 mod probes;
@@ -11,6 +13,8 @@ mod version;
 
 pub use connect::connect;
 pub use election::{Election, LeaseNames};
+pub use hooks::{Hooks, Inbox};
+pub use listen::listen;
 pub use logs::{LogFormat, start_logging};
 pub use metrics::Metrics;
 pub use probes::Probes;

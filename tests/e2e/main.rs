@@ -22,6 +22,7 @@ mod generated;
 mod getting_started;
 mod grants;
 mod holds;
+mod hooks;
 mod image;
 mod install;
 mod interference;

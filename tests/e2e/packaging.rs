@@ -54,6 +54,18 @@ fn the_usual_values_reach_the_pod_and_the_api_server_takes_it_all() {
 }
 
 #[test]
+fn hooks_get_a_port_of_their_own() {
+    let text = rendered(&["--set", "hooks.enabled=true,hooks.port=80,networkPolicy.enabled=true"]).ok();
+    SHARED.kubectl(&["apply", "--dry-run=server", "-f", "-"], &text).ok();
+    let spec = |kind: &str| objects(&text)[&format!("{kind} {NAME}")]["spec"].clone();
+    let container = &spec("Deployment")["template"]["spec"]["containers"][0];
+    assert_eq!(container["args"][4], "--hook-listen=:8081");
+    assert_eq!(container["ports"][1], json!({"name": "hooks", "containerPort": 8081}));
+    assert_eq!(spec("Service")["ports"][1], json!({"name": "hooks", "port": 80, "targetPort": "hooks"}));
+    assert_eq!(spec("NetworkPolicy")["ingress"][0]["ports"][1]["port"], "hooks");
+}
+
+#[test]
 fn the_charts_crds_are_those_of_the_folder_and_are_marked_to_stay() {
     let mut all = objects(&rendered(&["--set", "crds.enabled=true"]).ok());
     for (name, expected) in objects(&super::manual::read("crds/gitlabkeys.dev.yaml")) {

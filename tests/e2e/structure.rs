@@ -46,7 +46,7 @@ fn may_import(from: &str, to: &str) -> bool {
     let allowed: &[&str] = match from {
         "lib.rs" | "cli" => return true,
         "controller" => return !["cli", "manifests"].contains(&to),
-        "runtime" => &["api", "keys", "gitlab", "cluster"],
+        "runtime" => &["api", "keys", "plan", "gitlab", "cluster"],
         "manifests" => &["api", "keys", "plan"],
         "plan" | "gitlab" | "cluster" => &["api", "keys"],
         "api" => &["keys"],

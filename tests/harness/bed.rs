@@ -7,7 +7,7 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 use serde_json::{Value, json};
 
 use super::{Cluster, Login, Operator, PATIENCE, Ran, SHARED, TestKey, path_of, wait_until, wait_within};
-use crate::simulator::{Key, ROOT_TOKEN, Simulator};
+use crate::simulator::{Key, ROOT_TOKEN, Simulator, SystemHook};
 
 pub const SSH: &str = "UserSSHKey";
 pub const GPG: &str = "UserGPGKey";
@@ -94,6 +94,19 @@ impl<'c> Bed<'c> {
 
     pub fn spawn(&self, login: &Login, arguments: &[&str]) -> Operator {
         Operator::spawn(login, |command| command.args(["--namespace", &self.namespace]).args(arguments))
+    }
+
+    /// Gives the connection a secret for hooks, starts an operator that takes them in, and has GitLab send them to it.
+    pub fn start_with_hooks(&self, arguments: &[&str]) -> (Operator, SystemHook) {
+        let token = "simulated-secret-for-hooks";
+        self.set_secret("hook", &[("token", format!("{token}\n").as_bytes())]);
+        self.edit(CONNECTION, "default", json!({"hookSecretRef": {"name": "hook"}}));
+        let operator = self.spawn(&Login::to(self.cluster), &[&["--hook-listen=127.0.0.1:0"], arguments].concat());
+        let address = operator.wait_for_log("listening for hooks")["address"].take();
+        let url = format!("http://{}/hooks/gitlabconnections/{}/default", address.as_str().unwrap(), self.namespace);
+        let hook = SystemHook { url, token: token.into() };
+        self.gitlab.state().settings.system_hook = Some(hook.clone());
+        (operator, hook)
     }
 
     pub fn path(&self, kind: &str, name: &str) -> String {

@@ -3,6 +3,7 @@
 mod auth;
 mod commits;
 mod faults;
+mod hooks;
 pub mod http;
 mod paging;
 mod reply;
@@ -17,6 +18,7 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio_rustls::rustls::ServerConfig;
 
 pub use faults::Fault;
+pub use hooks::SystemHook;
 pub use reply::Reply;
 pub use routes::Request;
 pub use state::*;

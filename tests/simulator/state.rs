@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use super::commits::{self, Commit};
 use super::faults::Rule;
-use super::{Fault, Request, validation};
+use super::{Fault, Request, SystemHook, validation};
 
 pub const ROOT: i64 = 1;
 pub const ALICE: i64 = 2;
@@ -114,6 +114,7 @@ pub struct Settings {
     /// As before 15.7, which drops `usage_type` in silence.
     pub predates_usage_types: bool,
     pub latency: Duration,
+    pub system_hook: Option<SystemHook>,
     /// Kept in step with the SSH keys, for `sshd`.
     pub authorized_keys: Option<PathBuf>,
 }
@@ -261,6 +262,7 @@ impl GitLab {
         self.by_fingerprint.insert(key.fingerprint.clone(), (key.owner, key.key_type, key.id));
         self.keys.insert((key.owner, key.key_type, key.id), key.clone());
         self.write_authorized_keys();
+        self.tell_of_key("key_create", &key);
         key
     }
 
@@ -268,7 +270,18 @@ impl GitLab {
         let key = self.keys.remove(&self.by_fingerprint.remove(fingerprint)?);
         commits::unlink(&mut self.commits, fingerprint);
         self.write_authorized_keys();
-        key
+        key.inspect(|key| self.tell_of_key("key_destroy", key))
+    }
+
+    pub fn rename(&mut self, id: i64, username: &str) {
+        let old = std::mem::replace(&mut self.user(id).username, username.into());
+        let event = json!({"event_name": "user_rename", "user_id": id, "username": username, "old_username": old});
+        self.settings.system_hook.iter().for_each(|hook| hook.send(event.clone()));
+    }
+
+    fn tell_of_key(&self, event_name: &str, key: &Key) {
+        let username = self.users.get(&key.owner).map(|user| &*user.username);
+        self.settings.system_hook.iter().for_each(|hook| hook.tell_of_key(event_name, key, username));
     }
 
     /// A push of a signed commit, which is judged once. `signer` is the fingerprint of a key or of a subkey.

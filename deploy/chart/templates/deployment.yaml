@@ -48,6 +48,9 @@ spec:
             {{- with .Values.concurrency }}
             - --concurrency={{ . }}
             {{- end }}
+            {{- if (.Values.hooks).enabled }}
+            - --hook-listen=:8081
+            {{- end }}
             {{- range .Values.extraArgs }}
             - {{ quote . }}
             {{- end }}
@@ -75,6 +78,10 @@ spec:
           ports:
             - name: http
               containerPort: 8080
+            {{- if (.Values.hooks).enabled }}
+            - name: hooks
+              containerPort: 8081
+            {{- end }}
           livenessProbe:
             httpGet:
               path: /healthz

@@ -2,7 +2,11 @@
 {{- if (.Values.networkPolicy).enabled }}
 {{- $dns := list (dict "port" 53 "protocol" "UDP") (dict "port" 53 "protocol" "TCP") }}
 {{- $https := list (dict "port" 443 "protocol" "TCP") (dict "port" 6443 "protocol" "TCP") }}
-{{- $rules := dict "ingress" (list (dict "ports" (list (dict "port" "http")))) "egress" (list (dict "ports" (concat $dns $https))) }}
+{{- $own := list (dict "port" "http") }}
+{{- if (.Values.hooks).enabled }}
+{{- $own = append $own (dict "port" "hooks") }}
+{{- end }}
+{{- $rules := dict "ingress" (list (dict "ports" $own)) "egress" (list (dict "ports" (concat $dns $https))) }}
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:

@@ -12,4 +12,9 @@ spec:
     - name: http
       port: 8080
       targetPort: http
+    {{- if (.Values.hooks).enabled }}
+    - name: hooks
+      port: {{ .Values.hooks.port | default 8081 }}
+      targetPort: hooks
+    {{- end }}
 {{- end }}

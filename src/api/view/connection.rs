@@ -5,6 +5,7 @@ use serde_json::Value;
 
 use super::{Input, Labels, Meta, Name, Rotation, Settings};
 use crate::api::declaration::Fault;
+use crate::api::hint::RelayedHint;
 use crate::api::{Condition, ConnectionStatus, Grant};
 
 pub struct Connection {
@@ -14,6 +15,7 @@ pub struct Connection {
     pub settings: Result<Settings, Fault>,
     pub grants: Vec<Grant>,
     pub status: ConnectionStatus,
+    pub relayed_hints: Vec<RelayedHint>,
 }
 
 impl Connection {
@@ -22,6 +24,7 @@ impl Connection {
             settings: Settings::read(&name.namespace, &body["spec"]),
             grants: Vec::deserialize(&body["spec"]["grants"]).unwrap_or_default(),
             status: ConnectionStatus::deserialize(&body["status"]).unwrap_or_default(),
+            relayed_hints: Vec::new(),
             name,
             meta,
             labels,

@@ -56,6 +56,10 @@ impl Policy {
         Condition::find(&self.status.conditions, "Ready")
             .filter(|ready| ready.observed_generation == Some(self.meta.generation))
     }
+
+    pub fn is_ready(&self) -> bool {
+        self.verdict().is_some_and(|ready| ready.status == "True")
+    }
 }
 
 impl PolicyRules {

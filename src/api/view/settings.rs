@@ -24,6 +24,8 @@ pub struct Settings {
     /// The names of Secrets.
     pub client_certificate: Option<Name>,
     pub headers: Option<Name>,
+    /// Not among the [`Self::inputs`], since no removal needs it.
+    pub hook_secret: Option<Entry>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -99,6 +101,9 @@ impl Settings {
                 .map(|at| entry(&at.namespace, &at.reference.name, at.reference.key, "ca.crt")),
             client_certificate: spec.client_cert_secret_ref.map(secret),
             headers: spec.headers_secret_ref.map(secret),
+            hook_secret: spec
+                .hook_secret_ref
+                .map(|at| entry(&at.namespace, &at.reference.name, at.reference.key, "token")),
         })
     }
 
@@ -122,6 +127,7 @@ fn with_namespaces(namespace: &str, spec: GitLabConnectionSpec) -> ClusterGitLab
         ca_config_map_ref: spec.ca_config_map_ref.map(within(namespace)),
         client_cert_secret_ref: spec.client_cert_secret_ref.map(within(namespace)),
         headers_secret_ref: spec.headers_secret_ref.map(within(namespace)),
+        hook_secret_ref: spec.hook_secret_ref.map(within(namespace)),
         grants: Vec::new(),
     }
 }

@@ -62,3 +62,8 @@ impl Accounts {
         self.turns.get(placement, Duration::ZERO).lock_owned().await
     }
 }
+
+/// How long shared reads must outlive a reconcile to be of use to the next.
+pub fn cache_lifetime(interval: Duration) -> Duration {
+    interval + Duration::from_secs(60)
+}

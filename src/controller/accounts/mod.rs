@@ -5,7 +5,7 @@ mod resolve;
 mod source;
 mod writes;
 
-pub use keys::{AccountKeys, Accounts};
+pub use keys::{AccountKeys, Accounts, cache_lifetime};
 pub use resolve::{Lookup, Resolved};
 pub use source::declared_key;
 pub use writes::Writes;

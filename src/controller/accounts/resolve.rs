@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::Accounts;
+use super::{Accounts, cache_lifetime};
 use crate::api::declaration::UserSelector;
 use crate::api::grants::Allowance;
 use crate::api::view::Name;
@@ -20,11 +20,11 @@ pub struct Lookup<'a> {
     pub connection: &'a ConnectionRef,
     pub selector: &'a UserSelector,
     pub not_before: Option<Instant>,
-    /// How long the answer must be kept to be of use to the next reconcile.
-    pub keep_for: Duration,
+    /// The time between the resource's checks.
+    pub interval: Duration,
     pub urgency: Urgency,
-    /// For a routine check, the time between two. The account's list of SSH keys may then stand in for a look-up.
-    pub routine_interval: Option<Duration>,
+    /// No change is expected, so the account's list of SSH keys may stand in for a look-up.
+    pub is_routine: bool,
     /// A person has asked for it, so it does not wait for an outage to seem over.
     pub is_requested: bool,
 }
@@ -68,7 +68,7 @@ impl Lookup<'_> {
         }
         let not_before =
             if Box::pin(self.is_confirmed_by_list(&open, accounts)).await { None } else { self.not_before };
-        let user = match open.session.resolve(selector, not_before, self.keep_for, self.urgency).await {
+        let user = match open.session.resolve(selector, not_before, cache_lifetime(self.interval), self.urgency).await {
             Ok(user) => user,
             Err(error)
                 if error.failure == Failure::UserNotFound
@@ -89,9 +89,11 @@ impl Lookup<'_> {
     }
 
     async fn is_confirmed_by_list(&self, open: &OpenConnection, accounts: &Accounts) -> bool {
-        let Some(interval) = self.routine_interval.filter(|_| !self.is_requested) else { return false };
+        if !self.is_routine || self.is_requested {
+            return false;
+        }
         let Some((looked_up, user)) = open.session.last_lookup(self.selector).await else { return false };
-        if Some(looked_up) >= self.not_before || looked_up.elapsed() >= lookup_lifetime(interval, user.id) {
+        if Some(looked_up) >= self.not_before || looked_up.elapsed() >= lookup_lifetime(self.interval, user.id) {
             return false;
         }
         let Some(list) = accounts.ssh_list_in_use(&open.account(self.connection, Some(&user))) else { return false };

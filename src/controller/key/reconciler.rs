@@ -17,7 +17,7 @@ use crate::controller::connection::Sessions;
 use crate::controller::finalizers::InUseFinalizers;
 use crate::controller::scheduling::{Drain, Queue, Task};
 use crate::plan::key::{Observed, Progress, Timing, closing};
-use crate::plan::status::requeue::{self, KeyFacts, Reconciled};
+use crate::plan::status::requeue::{self, KeyFacts, Priority, Reconciled};
 use crate::runtime::Metrics;
 
 pub struct KeyReconciler<'a> {
@@ -58,7 +58,7 @@ impl KeyReconciler<'_> {
                 return Reconciled::SKIPPED;
             }
         }
-        let timing = Timing { changed, began, last_write: None };
+        let timing = Timing { changed, began, last_write: None, is_hinted: attempt.priority == Priority::Hint };
         let resolver = Resolver { cluster, sessions, accounts, resource, timing, priority: attempt.priority };
         let mut gitlab = LiveGitLab::new(resolver, drain, burst);
         let live = LiveCluster { cluster, scope, queue, finalizers, accounts, memory, resource, changed, turn: None };

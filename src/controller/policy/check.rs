@@ -1,20 +1,24 @@
 //! Reads a policy's accounts, through the lists that the key resources share.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 
-use super::claims;
+use super::{HintedAccounts, claims};
 use crate::api::declaration::UserSelector;
 use crate::api::view::{KeyResource, Policy, PolicyRules};
 use crate::api::{Problem, Reason, UndeclaredKeyAction};
 use crate::cluster::{Cluster, Scope};
-use crate::controller::accounts::{AccountKeys, Accounts, Lookup, Resolved};
+use crate::controller::accounts::{AccountKeys, Accounts, Lookup, Resolved, cache_lifetime};
 use crate::controller::connection::Sessions;
 use crate::gitlab::Urgency;
 use crate::keys::Kind;
 use crate::plan::policy::{Claims, Judged, Survey, Verdict, is_allowed};
+
+/// A round gets at least so far, so that no stream of hooks can keep it from its end.
+const SHORTEST_ROUND: Duration = Duration::from_millis(200);
 
 pub struct Checker<'a> {
     pub cluster: &'a Cluster,
@@ -27,29 +31,57 @@ pub struct Checker<'a> {
 
 /// One round over the accounts.
 pub struct Round {
-    pub not_before: Option<Instant>,
-    pub urgency: Urgency,
+    not_before: Option<Instant>,
+    urgency: Urgency,
+    began: Instant,
     /// When the oldest list that the round relied on was read.
     pub listed_at: Instant,
     /// For a shard, the resources of all shards.
-    pub all_resources: Option<Vec<Arc<KeyResource>>>,
+    all_resources: Option<Vec<Arc<KeyResource>>>,
+}
+
+impl Round {
+    pub fn new(not_before: Option<Instant>, urgency: Urgency) -> Self {
+        Self { not_before, urgency, began: Instant::now(), listed_at: Instant::now(), all_resources: None }
+    }
 }
 
 impl Checker<'_> {
-    pub async fn check_all(&self, survey: &mut Survey, round: &mut Round) {
+    /// Returns false if it broke off because a hook is waiting.
+    pub async fn check_all(&self, survey: &mut Survey, round: &mut Round, hinted: &HintedAccounts) -> bool {
         for username in survey.usernames_to_check() {
-            if let Err(problem) = self.check(&username, survey, round).await {
+            if let Err(problem) = self.check(&username, &self.rules.kinds, survey, round).await {
                 survey.account(&username).fail(problem);
             }
             // A thousand accounts whose lists are cached must not keep other work waiting.
             tokio::task::yield_now().await;
+            if round.began.elapsed() > SHORTEST_ROUND && hinted.has_any(&self.policy.name) {
+                return false;
+            }
+        }
+        true
+    }
+
+    /// Looks at the SSH keys alone, as they have just been read.
+    pub async fn check_hinted(&self, usernames: &BTreeSet<String>, survey: &mut Survey) {
+        let (kinds, mut round) = (&self.rules.kinds & &[Kind::Ssh].into(), Round::new(None, Urgency::Hint));
+        for username in usernames.intersection(&self.rules.usernames) {
+            if let Err(problem) = self.check(username, &kinds, survey, &mut round).await {
+                survey.account(username).fail(problem);
+            }
         }
     }
 
-    async fn check(&self, username: &str, survey: &mut Survey, round: &mut Round) -> Result<(), Problem> {
+    async fn check(
+        &self,
+        username: &str,
+        kinds: &BTreeSet<Kind>,
+        survey: &mut Survey,
+        round: &mut Round,
+    ) -> Result<(), Problem> {
         let resolved = self.resolve(username, survey, round.not_before, round.urgency).await?;
         let mut lists = Vec::new();
-        for &kind in &self.rules.kinds {
+        for &kind in kinds {
             let AccountKeys { list, routes, account, .. } = self.keys(&resolved, kind).await?;
             let read_at = list.refresh(&routes, round.not_before, round.urgency).await;
             round.listed_at = round
@@ -99,15 +131,14 @@ impl Checker<'_> {
         not_before: Option<Instant>,
         urgency: Urgency,
     ) -> Result<Resolved, Problem> {
-        let is_routine = urgency == Urgency::DriftCheck;
         let lookup = Lookup {
             from: &self.policy.name,
             connection: &self.rules.connection,
             selector: &UserSelector::Name(username.into()),
             not_before,
-            keep_for: self.cache_lifetime(),
+            interval: self.rules.interval,
             urgency,
-            routine_interval: Some(self.rules.interval).filter(|_| is_routine),
+            is_routine: urgency == Urgency::DriftCheck,
             is_requested: false,
         };
         let resolved =
@@ -124,15 +155,11 @@ impl Checker<'_> {
     }
 
     pub async fn keys(&self, resolved: &Resolved, kind: Kind) -> Result<AccountKeys, Problem> {
-        self.accounts.keys(resolved.open.clone(), &resolved.account, kind, self.cache_lifetime()).await
+        self.accounts.keys(resolved.open.clone(), &resolved.account, kind, cache_lifetime(self.rules.interval)).await
     }
 
     pub fn no_claims(&self, resolved: &Resolved) -> Claims {
         let is_privileged = resolved.user.as_ref().is_some_and(|user| user.is_privileged());
         Claims::new(&self.policy.name.namespace, &resolved.account, is_privileged)
-    }
-
-    fn cache_lifetime(&self) -> Duration {
-        self.rules.interval + Duration::from_secs(60)
     }
 }

@@ -2,8 +2,10 @@
 
 mod check;
 mod claims;
+mod hinted;
 mod reconciler;
 mod removal;
 mod triggers;
 
+pub use hinted::HintedAccounts;
 pub use reconciler::PolicyReconciler;

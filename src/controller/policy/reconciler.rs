@@ -1,6 +1,6 @@
 //! One reconcile of a policy: check its accounts, report, remove what is due, and report again.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::check::{Checker, Round};
 use super::removal::Remover;
-use super::triggers;
+use super::{HintedAccounts, triggers};
 use crate::api::view::{Meta, Name, Policy, PolicyRules};
 use crate::api::{PolicyStatus, Problem, Reason, UndeclaredKeyAction};
 use crate::cluster::{Abort, Change, Cluster, ObjectKind, ObjectRef, Recorder, Scope};
@@ -31,6 +31,7 @@ pub struct PolicyReconciler<'a> {
     pub sessions: &'a Sessions<'a>,
     pub accounts: &'a Accounts,
     pub drain: &'a Drain,
+    pub hinted: &'a HintedAccounts,
     pub memory: Mutex<HashMap<Name, Memory>>,
 }
 
@@ -39,6 +40,8 @@ pub struct Memory {
     meta: Meta,
     /// No list from before this will do for the spec and the request in `meta`.
     not_before: Option<Instant>,
+    /// When all the accounts are checked again. Until then, a hook has only its own account checked.
+    next_round: Option<Instant>,
     survey: Survey,
     /// The survey as it was last stored, and so as events have told of it.
     told: Survey,
@@ -56,6 +59,7 @@ impl PolicyReconciler<'_> {
     }
 
     pub async fn reconcile(&self, name: &Name, attempt: Attempt) -> Reconciled {
+        let hinted = self.hinted.take(name);
         let Some(policy) = self.cluster.cache().policy(name).cloned().filter(|policy| policy.meta.deleted.is_none())
         else {
             return Reconciled::SKIPPED;
@@ -64,7 +68,7 @@ impl PolicyReconciler<'_> {
             None => self.store(&policy, report::idle(&policy, Timestamp::now())).await.map(|_| Reconciled::SKIPPED),
             Some(rules) => {
                 let mut memory = self.recall(&policy, rules);
-                let result = self.enforce(&policy, rules, &mut memory, attempt).await;
+                let result = self.enforce(&policy, rules, &mut memory, &hinted, attempt).await;
                 if self.cluster.cache().policy(name).is_some() {
                     self.memory.lock().insert(name.clone(), memory);
                 }
@@ -87,13 +91,13 @@ impl PolicyReconciler<'_> {
             Some(known) if !policy.meta.asks_more_than(&known.meta) => return known,
             Some(known) => known,
             None => {
-                let survey = Survey::from_status(&policy.status);
-                Memory { meta: Meta::default(), not_before: None, told: survey.clone(), survey }
+                let survey = Survey::of(policy);
+                Memory { meta: Meta::default(), not_before: None, next_round: None, told: survey.clone(), survey }
             }
         };
-        memory.survey.begin_anew(rules, policy.asks_for_check());
+        memory.survey.begin_anew(policy, rules);
         let not_before = Instant::now().checked_sub(if policy.asks_for_check() { Duration::ZERO } else { JUST_NOW });
-        Memory { meta: policy.meta.clone(), not_before, ..memory }
+        Memory { meta: policy.meta.clone(), not_before, next_round: None, ..memory }
     }
 
     async fn enforce(
@@ -101,6 +105,7 @@ impl PolicyReconciler<'_> {
         policy: &Arc<Policy>,
         rules: &PolicyRules,
         memory: &mut Memory,
+        hinted: &BTreeSet<String>,
         attempt: Attempt,
     ) -> Result<Reconciled, Abort> {
         let Self { cluster, scope, sessions, accounts, .. } = *self;
@@ -108,15 +113,17 @@ impl PolicyReconciler<'_> {
         let checker = Checker { cluster, scope, sessions, accounts, policy, rules };
         // The check of many accounts must leave room under the read limit for changes, even when it is new.
         let is_small_change = attempt.priority == Priority::Change && rules.usernames.len() <= 20;
-        let mut round = Round {
-            not_before: began.checked_sub(rules.interval).max(memory.not_before),
-            urgency: if is_small_change { Urgency::Normal } else { Urgency::DriftCheck },
-            listed_at: began,
-            all_resources: None,
-        };
+        let urgency = if is_small_change { Urgency::Normal } else { Urgency::DriftCheck };
+        let mut round = Round::new(began.checked_sub(rules.interval).max(memory.not_before), urgency);
+        let later_round = memory.next_round.take().filter(|_| attempt.priority == Priority::Hint);
         let mut general = self.check_connection(policy, rules).await.err();
         if general.is_none() {
-            checker.check_all(&mut memory.survey, &mut round).await;
+            checker.check_hinted(hinted, &mut memory.survey).await;
+            if later_round.is_none() && !checker.check_all(&mut memory.survey, &mut round, self.hinted).await {
+                // The hook has queued the policy again, and the round goes on after that.
+                memory.next_round = Some(began);
+                return Ok(Reconciled::SKIPPED);
+            }
         }
         if rules.action == UndeclaredKeyAction::Remove && scope.label_selector.is_some() {
             general = Some(report::refusal_in_a_shard());
@@ -142,7 +149,14 @@ impl PolicyReconciler<'_> {
         if problem.as_ref().is_some_and(|problem| problem.reason == Reason::Unauthorized) {
             sessions.report_refused_token(&policy.connection(), began);
         }
-        Ok(report::next_reconcile(rules, &memory.survey, problem.as_ref(), round.listed_at.elapsed(), now, attempt))
+        let mut reconciled =
+            report::next_reconcile(rules, &memory.survey, problem.as_ref(), round.listed_at.elapsed(), now, attempt);
+        if let Some(requeue) = &mut reconciled.requeue {
+            let planned = Instant::now() + requeue.after;
+            let next_round = *memory.next_round.insert(later_round.map_or(planned, |earlier| earlier.min(planned)));
+            requeue.after = next_round.saturating_duration_since(Instant::now());
+        }
+        Ok(reconciled)
     }
 
     async fn check_connection(&self, policy: &Policy, rules: &PolicyRules) -> Result<(), Problem> {

@@ -7,6 +7,7 @@ use crate::api::view::KeyResource;
 const RECENT: Duration = Duration::from_secs(60);
 /// Lets resources that are applied one after another share a list.
 const JUST_NOW: Duration = Duration::from_secs(5);
+const SINCE_HINT: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Freshness {
@@ -27,6 +28,8 @@ pub struct Timing {
     pub changed: Instant,
     pub began: Instant,
     pub last_write: Option<Instant>,
+    /// A hook has led to this reconcile, by way of a list that has only just been read.
+    pub is_hinted: bool,
 }
 
 impl Timing {
@@ -37,6 +40,7 @@ impl Timing {
             Freshness::Routine => ago(Duration::MAX),
             Freshness::Recent => ago(RECENT),
             Freshness::SinceChange => ago(JUST_NOW).min(Some(self.changed)).max(ago(Duration::MAX)),
+            Freshness::Current if self.is_hinted && self.last_write.is_none() => ago(SINCE_HINT),
             Freshness::Current => Some(self.last_write.unwrap_or(self.began)),
         };
         limit.max(resource.asks_for_check().then_some(self.changed))

@@ -33,7 +33,8 @@ pub fn report(
     now: Timestamp,
 ) -> Report {
     let (old, generation) = (&policy.status, policy.meta.generation);
-    let problem = general.or_else(|| too_many(rules, survey, now)).or_else(|| of_accounts(survey));
+    let problem =
+        general.or_else(|| too_many(rules, survey, now)).or_else(|| of_accounts(survey)).or_else(|| unchecked(survey));
     let is_complete = survey.accounts.values().all(|account| account.checked_at.is_some() && account.problem.is_none());
     let count = survey.findings().count();
     let pinned = survey.accounts.iter().filter_map(|(name, account)| Some((name.clone(), account.user_id?)));
@@ -48,7 +49,7 @@ pub fn report(
     if policy.asks_for_check() && !is_passing {
         status.last_handled_reconcile_at = policy.meta.requests.reconcile.clone();
     }
-    let verdict_stands = is_passing && policy.verdict().is_some_and(|ready| ready.status == "True");
+    let verdict_stands = is_passing && policy.is_ready();
     let mut events = Vec::new();
     if !verdict_stands {
         let success = "Every account has been checked.";
@@ -106,6 +107,11 @@ fn too_many(rules: &PolicyRules, survey: &Survey, now: Timestamp) -> Option<Prob
         rules.max_removals
     );
     Some(Problem::new(Reason::TooManyRemovals, message))
+}
+
+fn unchecked(survey: &Survey) -> Option<Problem> {
+    let is_waiting = survey.accounts.values().any(|account| account.checked_at.is_none());
+    is_waiting.then(|| Problem::new(Reason::Progressing, "Some accounts have yet to be checked."))
 }
 
 /// One that needs a person comes before one that will pass.

@@ -8,8 +8,8 @@ use jiff::Timestamp;
 
 use super::{Claims, Verdict};
 use crate::api::time::{after, whole_seconds};
-use crate::api::view::{KeyId, PolicyRules};
-use crate::api::{KeyKind, PolicyStatus, Problem, Reason, UndeclaredKey, UndeclaredKeyAction};
+use crate::api::view::{KeyId, Policy, PolicyRules};
+use crate::api::{KeyKind, Problem, Reason, UndeclaredKey, UndeclaredKeyAction};
 use crate::keys::{Kind, RegisteredKey, text::one_line};
 
 /// Keys that lose their resources together are seen a little apart, and must still count together.
@@ -19,6 +19,8 @@ const LONGEST_LOOKAHEAD: Duration = Duration::from_secs(60);
 #[derive(Clone, Debug, Default)]
 pub struct Survey {
     pub accounts: BTreeMap<String, AccountSurvey>,
+    /// An earlier process or round has checked every account for this spec.
+    is_established: bool,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -42,7 +44,7 @@ pub enum Due {
 }
 
 impl Survey {
-    pub fn from_status(status: &PolicyStatus) -> Self {
+    pub fn of(Policy { status, .. }: &Policy) -> Self {
         let mut survey = Self::default();
         status.accounts.iter().for_each(|known| survey.account(&known.username).user_id = Some(known.user_id));
         status.undeclared.iter().for_each(|key| survey.account(&key.username).findings.push(key.clone()));
@@ -54,7 +56,9 @@ impl Survey {
     }
 
     /// For a new spec, or a request for a reconcile, after which a key that GitLab kept is tried once more.
-    pub fn begin_anew(&mut self, rules: &PolicyRules, is_requested: bool) {
+    pub fn begin_anew(&mut self, policy: &Policy, rules: &PolicyRules) {
+        let is_requested = policy.asks_for_check();
+        self.is_established = policy.is_ready();
         self.accounts.retain(|username, _| rules.usernames.contains(username));
         for username in &rules.usernames {
             let account = self.account(username);
@@ -98,10 +102,14 @@ impl Survey {
         let is_pending = |account: &AccountSurvey| {
             account.checked_at.is_none() && account.problem.as_ref().is_none_or(|problem| problem.reason.is_transient())
         };
-        if self.accounts.values().any(is_pending) {
+        if !self.is_established && self.accounts.values().any(is_pending) {
             return Due::Keys(Vec::new());
         }
-        let due = self.removals(rules).filter(|(account, _, due)| *due <= now && account.problem.is_none());
+        // A removal reads what it needs itself, so it does not wait for a check that the limit has put off.
+        let is_reachable = |account: &AccountSurvey| {
+            account.problem.as_ref().is_none_or(|problem| problem.reason == Reason::RateLimited)
+        };
+        let due = self.removals(rules).filter(|(account, _, due)| *due <= now && is_reachable(account));
         Due::Keys(due.map(|(_, key, _)| key.clone()).collect())
     }
 
@@ -133,10 +141,11 @@ impl AccountSurvey {
         self.problem = Some(problem);
     }
 
-    /// `lists` has, for each kind, the account's keys and the claims on them.
+    /// `lists` has, for some or all kinds, the account's keys and the claims on them.
     pub fn update(&mut self, username: &str, rules: &PolicyRules, lists: &[Judged], now: Timestamp) {
         self.awaited = lists.iter().find_map(|list| list.claims.awaited()).cloned();
-        let earlier = std::mem::take(&mut self.findings);
+        let is_listed = |key: &mut UndeclaredKey| lists.iter().any(|list| list.kind == key.kind.kind());
+        let earlier: Vec<UndeclaredKey> = self.findings.extract_if(.., is_listed).collect();
         for Judged { kind, keys, claims } in lists {
             for key in keys.iter().filter(|key| !is_allowed(rules, Some(&key.key.fingerprint))) {
                 let (verdict, mut finding) = (claims.verdict(key), finding(username, *kind, key));
@@ -148,7 +157,8 @@ impl AccountSurvey {
             }
         }
         self.findings.sort_by_key(|key| (key.kind, key.key_id));
-        (self.checked_at, self.problem) = (Some(now), None);
+        self.checked_at = Some(now).filter(|_| lists.len() == rules.kinds.len()).or(self.checked_at);
+        self.problem = None;
     }
 
     /// The key has gone, whoever removed it.

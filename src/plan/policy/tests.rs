@@ -3,7 +3,7 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use super::*;
-use crate::api::view::{Connection, KeyId, KeyResource, Labels, Meta, Name, PolicyRules};
+use crate::api::view::{Connection, KeyId, KeyResource, Labels, Meta, Name, Policy, PolicyRules};
 use crate::api::{Account, Problem, Reason};
 use crate::keys::{Kind, RegisteredKey};
 use crate::plan::fixtures::{Connections, NOW, ago, desired};
@@ -76,15 +76,20 @@ fn a_claim_counts_as_far_as_its_namespace_may_manage_the_account() {
 }
 
 fn rules(max_removals: usize) -> PolicyRules {
-    PolicyRules::read(&json!({"usernames": ["alice", "bob"], "undeclaredKeys": "Remove", "maxRemovals": max_removals}))
+    PolicyRules::read(&json!({"usernames": ["alice", "bob"], "kinds": ["SSH"], "undeclaredKeys": "Remove", "maxRemovals": max_removals}))
         .unwrap()
 }
 
 /// Each of alice's keys was first seen so many seconds ago.
 fn survey(rules: &PolicyRules, ages: &[i64]) -> Survey {
     let (mut survey, mut keys) = (Survey::default(), Vec::new());
-    survey.begin_anew(rules, false);
-    survey.account("bob").update("bob", rules, &[], NOW);
+    survey.begin_anew(&Policy::read(Name::default(), Meta::default(), &Value::Null), rules);
+    survey.account("bob").update(
+        "bob",
+        rules,
+        &[Judged { kind: Kind::Ssh, keys: Vec::new(), claims: no_claims() }],
+        NOW,
+    );
     for (age, id) in ages.iter().zip(1..) {
         keys.push(Arc::new(key(id)));
         let judged = Judged { kind: Kind::Ssh, keys: keys.clone(), claims: no_claims() };

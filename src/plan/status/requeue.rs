@@ -30,6 +30,8 @@ pub enum Priority {
     Change,
     /// A check of a key that is believed to be in place.
     DriftCheck,
+    /// Work that a hook has called for.
+    Hint,
     /// Work on connections and finalizers.
     Upkeep,
 }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::Resolver;
 use super::bursts::Member;
 use crate::api::{Account, ConnectionKind, ConnectionRef, Failure, Problem, Reason};
-use crate::controller::accounts::{AccountKeys, Writes};
+use crate::controller::accounts::{AccountKeys, Writes, cache_lifetime};
 use crate::controller::key::access::{GitLabAccess, Writer};
 use crate::controller::scheduling::{Drain, Writing};
 use crate::gitlab::{Error, User};
@@ -66,7 +66,10 @@ impl<'a> LiveGitLab<'a> {
                 format!("{reference} now points to {}, and its token is sent nowhere else. Point it back.", open.url);
             return Err(Problem { stalled: true, ..Problem::new(Reason::ConnectionNotReady, message) });
         }
-        self.resolver.accounts.keys(open, account, resource.id.kind, self.resolver.cache_lifetime()).await
+        self.resolver
+            .accounts
+            .keys(open, account, resource.id.kind, cache_lifetime(resource.declaration.interval))
+            .await
     }
 
     /// Whether the account's list has been read for this deletion and others together.

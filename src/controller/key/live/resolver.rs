@@ -1,6 +1,6 @@
 //! Works out which account a resource's spec means today, and whether the resource may write to it.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use crate::api::view::KeyResource;
 use crate::api::{Account, Problem, Reason};
@@ -37,9 +37,9 @@ impl Resolver<'_> {
             connection: &self.resource.declaration.connection,
             selector: &self.resource.declaration.user,
             not_before: self.not_before(freshness),
-            keep_for: self.cache_lifetime(),
+            interval: self.resource.declaration.interval,
             urgency: self.urgency(freshness),
-            routine_interval: (freshness == Freshness::Routine).then_some(self.resource.declaration.interval),
+            is_routine: freshness == Freshness::Routine,
             is_requested: self.resource.asks_for_check(),
         };
         let Resolved { open, account, mut user } = lookup.resolve(self.cluster, self.sessions, self.accounts).await?;
@@ -88,10 +88,5 @@ impl Resolver<'_> {
         let reference = &self.resource.declaration.connection;
         let connection = self.sessions.find(&self.resource.id.name, reference).ok()?;
         Some(self.sessions.open(&connection).await.ok()?.account(reference, None))
-    }
-
-    /// How long shared reads must outlive this reconcile to be of use to the next.
-    pub fn cache_lifetime(&self) -> Duration {
-        self.resource.declaration.interval + Duration::from_secs(60)
     }
 }

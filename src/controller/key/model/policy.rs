@@ -63,6 +63,7 @@ impl Policed {
     pub fn new(grace_seconds: u64) -> Self {
         let spec = json!({
             "usernames": ["1", "2"],
+            "kinds": ["SSH"],
             "undeclaredKeys": "Remove",
             "gracePeriod": format!("{grace_seconds}s"),
             "maxRemovals": 1000,
@@ -83,8 +84,8 @@ impl Policed {
             PolicyEvent::Check(user) => self.check(user),
             PolicyEvent::RemoveDue => self.remove_due(),
             PolicyEvent::Restart => {
-                self.survey = Survey::from_status(&self.policy.status);
-                self.survey.begin_anew(&self.rules, false);
+                self.survey = Survey::of(&self.policy);
+                self.survey.begin_anew(&self.policy, &self.rules);
             }
         }
     }

@@ -1,0 +1,11 @@
+//! Takes in GitLab's system hooks, on every replica.
+
+mod inbox;
+mod proof;
+mod receiver;
+mod relay;
+mod secrets;
+mod server;
+
+pub use inbox::Inbox;
+pub use receiver::Hooks;

@@ -1,0 +1,110 @@
+//! Answers each hook, and puts its hints into the inbox.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http_body_util::BodyExt;
+use hyper::body::Incoming;
+use hyper::{Method, Request, StatusCode};
+use jiff::Timestamp;
+use secrecy::ExposeSecret;
+use tokio::net::TcpListener;
+use tokio::task::JoinSet;
+
+use super::proof::Proof;
+use super::secrets::HookSecrets;
+use super::{Inbox, relay, server};
+use crate::api::hint::Hint;
+use crate::api::view::Name;
+use crate::cluster::{Cluster, ObjectKind, Requests, Scope, start_watches};
+use crate::runtime::Metrics;
+
+const MAX_BODY_BYTES: usize = 1 << 20;
+/// A longer body is of some other event than those about a key or a user.
+const MAX_EVENT_BYTES: usize = 64 << 10;
+const BODY_DEADLINE: Duration = Duration::from_secs(5);
+
+/// Has a cache of its own, with only the connections, because a standby has no other.
+pub struct Hooks<'a> {
+    cluster: Arc<Cluster>,
+    secrets: HookSecrets,
+    inbox: &'a Inbox,
+    metrics: &'a Metrics,
+    _watches: JoinSet<()>,
+}
+
+impl<'a> Hooks<'a> {
+    pub async fn new(requests: Requests, scope: &Scope, inbox: &'a Inbox, metrics: &'a Metrics) -> Self {
+        let cluster = Arc::new(Cluster::new(requests, tokio::sync::mpsc::unbounded_channel().0));
+        let mut kinds = scope.kinds();
+        kinds.retain(|kind| matches!(kind, ObjectKind::Connection | ObjectKind::ClusterConnection));
+        Self {
+            _watches: start_watches(&cluster, scope, kinds).await,
+            cluster,
+            secrets: HookSecrets::default(),
+            inbox,
+            metrics,
+        }
+    }
+
+    /// Never returns.
+    pub async fn serve(&self, listener: TcpListener) {
+        let answer = async |request| {
+            let status = self.receive(request).await;
+            self.metrics.answered_hook(status.as_u16());
+            status
+        };
+        server::serve(listener, answer).await;
+    }
+
+    /// Passes hints to the leader for as long as this process is not it. Never returns.
+    pub async fn relay(&self) {
+        relay::run(&self.cluster, self.inbox).await;
+    }
+
+    /// Passes on what a standby that stops still has.
+    pub async fn flush(&self) {
+        relay::pass_on(&self.cluster, self.inbox).await;
+    }
+
+    async fn receive(&self, request: Request<Incoming>) -> StatusCode {
+        let connection = match request.uri().path().trim_end_matches('/').split('/').collect::<Vec<_>>()[..] {
+            ["", "hooks", "gitlabconnections", namespace, name] if !namespace.is_empty() => Name::new(namespace, name),
+            ["", "hooks", "clustergitlabconnections", name] => Name::new("", name),
+            _ => return StatusCode::NOT_FOUND,
+        };
+        if request.method() != Method::POST {
+            return StatusCode::METHOD_NOT_ALLOWED;
+        }
+        let secret = self.secrets.of(&self.cluster, &connection).await;
+        let mut proof = secret
+            .map_or(Proof::Absent, |secret| Proof::begin(secret.expose_secret(), request.headers(), Timestamp::now()));
+        let body = tokio::time::timeout(BODY_DEADLINE, read_body(request.into_body(), &mut proof)).await;
+        match body.unwrap_or(Err(StatusCode::REQUEST_TIMEOUT)) {
+            _ if !proof.holds() => StatusCode::UNAUTHORIZED,
+            Err(status) => status,
+            Ok(None) => StatusCode::OK,
+            Ok(Some(body)) => {
+                let Ok(event) = serde_json::from_slice(&body) else { return StatusCode::BAD_REQUEST };
+                let mut hints = Hint::from_hook(&event).into_iter();
+                let has_room = hints.all(|(username, hint)| self.inbox.put(&connection, username, hint));
+                if has_room { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE }
+            }
+        }
+    }
+}
+
+/// `None` for a body that is of no use. Each is read to its end, or the sender might never see the answer.
+async fn read_body(mut body: Incoming, proof: &mut Proof) -> Result<Option<Vec<u8>>, StatusCode> {
+    let (mut kept, mut length) = (Some(Vec::new()).filter(|_| !matches!(proof, Proof::Absent)), 0_usize);
+    while let Some(frame) = body.frame().await {
+        let piece = frame.map_err(|_| StatusCode::BAD_REQUEST)?.into_data().unwrap_or_default();
+        length = length.saturating_add(piece.len());
+        if length <= MAX_BODY_BYTES {
+            proof.update(&piece);
+        }
+        kept.take_if(|_| length > MAX_EVENT_BYTES);
+        kept.iter_mut().for_each(|kept| kept.extend_from_slice(&piece));
+    }
+    if length > MAX_BODY_BYTES { Err(StatusCode::PAYLOAD_TOO_LARGE) } else { Ok(kept) }
+}

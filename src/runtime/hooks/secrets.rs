@@ -1,0 +1,46 @@
+//! The connections' secrets for hooks. No flood of requests becomes a flood of reads of Secrets.
+
+use std::time::{Duration, Instant};
+
+use secrecy::SecretSlice;
+use tokio::sync::Mutex;
+
+use crate::api::view::Name;
+use crate::cluster::Cluster;
+use crate::gitlab::Shared;
+
+const FRESH_FOR: Duration = Duration::from_secs(1);
+/// How long a secret still serves if the API server cannot be asked.
+const KEEP_FOR: Duration = Duration::from_secs(3600);
+/// GitLab does not wait long, and never sends a hook again.
+const READ_DEADLINE: Duration = Duration::from_secs(2);
+
+#[derive(Default)]
+pub struct HookSecrets(Shared<(Name, String), Mutex<Known>>);
+
+#[derive(Default)]
+struct Known {
+    read_at: Option<Instant>,
+    value: Option<SecretSlice<u8>>,
+}
+
+impl HookSecrets {
+    /// `None` for a connection that does not exist, or that has no usable secret.
+    pub async fn of(&self, cluster: &Cluster, connection: &Name) -> Option<SecretSlice<u8>> {
+        let entry = cluster.cache().connection(connection)?.settings.as_ref().ok()?.hook_secret.clone()?;
+        let known = self.0.get((entry.object.clone(), entry.key.clone()), KEEP_FOR);
+        let mut known = known.lock().await;
+        if known.read_at.is_none_or(|read_at| read_at.elapsed() > FRESH_FOR) {
+            if let Ok(Ok(secret)) = tokio::time::timeout(READ_DEADLINE, cluster.secret(&entry.object)).await {
+                let value = secret.and_then(|secret| Some(secret.data?.get(&entry.key)?.0.trim_ascii().to_vec()));
+                let value = value.filter(|value| !value.is_empty());
+                if value.is_none() && (known.value.is_some() || known.read_at.is_none()) {
+                    tracing::warn!(%connection, "hooks are refused, because the entry in hookSecretRef is missing or empty");
+                }
+                known.value = value.map(Into::into);
+            }
+            known.read_at = Some(Instant::now());
+        }
+        known.value.clone()
+    }
+}

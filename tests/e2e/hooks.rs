@@ -1,0 +1,200 @@
+//! GitLab's system hooks. Every interval here is an hour, so only a hook can be the cause of a repair.
+
+use std::io::{Read, Write};
+use std::process::Command;
+
+use base64::{Engine, engine::general_purpose::STANDARD};
+
+use crate::policies::{enforce, stray, wait_for_removal};
+use crate::prelude::*;
+use crate::simulator::http::RUNTIME;
+
+fn hourly() -> Value {
+    json!({"interval": "1h"})
+}
+
+fn send(request: reqwest::RequestBuilder) -> u16 {
+    RUNTIME.block_on(async { request.send().await.unwrap().status().as_u16() })
+}
+
+fn about(username: &str, id: usize) -> String {
+    json!({"event_name": "key_destroy", "username": username, "id": id}).to_string()
+}
+
+#[track_caller]
+fn remove_and_wait_for_repair(bed: &Bed, key: &TestKey) {
+    bed.gitlab.state().remove(&key.fingerprint);
+    wait_until("the repair", || bed.held(key).is_some());
+}
+
+fn lists(bed: &Bed) -> usize {
+    bed.gitlab.state().log.iter().filter(|entry| entry.request.is_list()).count()
+}
+
+#[test]
+fn a_hook_repairs_a_key_and_removes_a_stray_but_lifts_no_limit_on_repairs() {
+    let (bed, key) = (Bed::new(), TestKey::ssh());
+    let (_operator, _) = bed.start_with_hooks(&[]);
+    bed.place("key", &key, json!({"interval": "1h", "username": null, "userID": ALICE}));
+    enforce(&bed, hourly());
+    bed.ready(POLICY, "policy");
+    wait_for_removal(&bed, &stray(&bed, ALICE, KeyType::Ssh));
+    for _ in 0..3 {
+        remove_and_wait_for_repair(&bed, &key);
+        bed.wait_for(SSH, "key", |object| object["status"]["keyID"] == bed.held(&key).unwrap().id);
+    }
+    bed.gitlab.state().remove(&key.fingerprint);
+    bed.reason(SSH, "key", "Drifted");
+    assert_eq!(bed.mails(), 4);
+}
+
+#[test]
+fn a_rename_shows_at_once_for_both_kinds_and_for_a_policy() {
+    let bed = Bed::new();
+    let (_operator, _) = bed.start_with_hooks(&[]);
+    BOTH.into_iter().for_each(|key_type| _ = bed.place("key", &TestKey::new(key_type), hourly()));
+    enforce(&bed, hourly());
+    bed.ready(POLICY, "policy");
+    for (user, name, reason) in [(ALICE, "former", "UserNotFound"), (BOB, "alice", "UserChanged")] {
+        bed.gitlab.state().rename(user, name);
+        [(SSH, "key"), (GPG, "key"), (POLICY, "policy")]
+            .iter()
+            .for_each(|(kind, name)| _ = bed.reason(kind, name, reason));
+    }
+}
+
+#[test]
+fn echoes_and_strangers_cost_no_call_and_a_lie_changes_nothing() {
+    let (bed, sentinel) = (Bed::new(), TestKey::ssh());
+    let (operator, hook) = bed.start_with_hooks(&[]);
+    // The hook of each write then comes before its reply.
+    bed.gitlab.state().settings.latency = Duration::from_millis(100);
+    bed.place("sentinel", &sentinel, json!({"interval": "1h", "username": "root"}));
+    (0..10).for_each(|n| bed.declare(&format!("key-{n}"), &TestKey::ssh(), hourly()));
+    bed.wait_all(SSH, 11, "Synced");
+    bed.remove(SSH, "key-0");
+    stray(&bed, BOB, KeyType::Ssh);
+    assert_eq!(send(hook.request(r#"{"event_name": "project_create", "username": "alice"}"#)), 200);
+    wait_until("the hooks", || operator.metric(&["gitlabkeys_hooks_total", "200"]) == 14.0);
+    remove_and_wait_for_repair(&bed, &sentinel);
+    let times = |line: &str| bed.requests().iter().filter(|request| *request == line).count();
+    assert_eq!(["GET /users/2/keys", "GET /users/3/keys", "GET /users"].map(times), [1, 0, 1]);
+
+    let (writes, id) = (bed.writes(), bed.ready(SSH, "key-1")["status"]["keyID"].as_u64().unwrap());
+    assert_eq!(send(hook.request(about("Alice", id as usize))), 200);
+    wait_until("the read", || times("GET /users/2/keys") == 2);
+    bed.check_now(SSH, "key-1");
+    assert_eq!(bed.writes(), writes);
+}
+
+#[test]
+fn a_flood_is_merged_and_leaves_room_for_new_keys() {
+    let bed = Bed::new();
+    let usernames: Vec<String> = (0..30).map(|n| format!("user-{n}")).collect();
+    usernames.iter().for_each(|username| _ = bed.gitlab.state().add_user(username));
+    bed.gitlab.state().reset_read_limit(60);
+    bed.edit(CONNECTION, "default", json!({"userReadsPerMinute": 60}));
+    let (operator, hook) = bed.start_with_hooks(&[]);
+    usernames.iter().for_each(|name| bed.declare(name, &TestKey::ssh(), json!({"interval": "1h", "username": name})));
+    bed.wait_all(SSH, 30, "Synced");
+
+    let (before, start) = (lists(&bed), Instant::now());
+    (0..300).for_each(|id| assert_eq!(send(hook.request(about("user-0", 1000 + id))), 200));
+    assert!(lists(&bed) - before <= 6 + start.elapsed().as_secs() as usize / 8, "{}", lists(&bed));
+    (0..300).for_each(|id| assert_eq!(send(hook.request(about(&usernames[id % 30], 1000 + id))), 200));
+    wait_until("the budget for hooks to be spent", || {
+        operator.metric(&["gitlabkeys_rate_limited_seconds_total"]) > 0.0
+    });
+    bed.place("new", &TestKey::ssh(), hourly());
+    assert_eq!(bed.count_events("RateLimited"), 0);
+    assert!(bed.gitlab.state().log.iter().all(|entry| entry.status != 429));
+}
+
+#[test]
+fn only_the_secret_or_its_signature_is_accepted_and_bodies_are_bounded() {
+    let bed = Bed::new();
+    bed.connect("plain", &bed.gitlab.url, ROOT_TOKEN, json!({}));
+    bed.connect("unset", &bed.gitlab.url, ROOT_TOKEN, json!({"hookSecretRef": {"name": "missing"}}));
+    let (operator, hook) = bed.start_with_hooks(&[]);
+    let with = |token: &str| SystemHook { token: token.into(), ..hook.clone() };
+    let to = |name: &str| SystemHook { url: hook.url.replace("default", name), ..hook.clone() };
+    for (sender, body, status) in [
+        (hook.clone(), "[1]".into(), 200),
+        (hook.clone(), "x".repeat(100 << 10), 200),
+        (hook.clone(), "{".into(), 400),
+        (hook.clone(), "x".repeat(4 << 20), 413),
+        (with("wrong"), "x".repeat(4 << 20), 401),
+        (with(""), "{}".into(), 401),
+        (to("plain"), "{}".into(), 401),
+        (to("unset"), "{}".into(), 401),
+        (to("unknown"), "{}".into(), 401),
+        (to("default/more"), "{}".into(), 404),
+    ] {
+        assert_eq!(send(sender.request(body)), status, "{sender:?}");
+    }
+
+    let (address, path) = hook.url["http://".len()..].split_once('/').unwrap();
+    let unfinished = format!("POST /{path} HTTP/1.1\r\nx-gitlab-token: {}\r\ncontent-length: 9\r\n\r\n{{", hook.token);
+    let sockets = ["POST /", &unfinished].map(|start| {
+        let mut socket = std::net::TcpStream::connect(address).unwrap();
+        socket.write_all(start.as_bytes()).unwrap();
+        socket.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+        socket
+    });
+
+    let key: [u8; 32] = std::array::from_fn(|_| fastrand::u8(..));
+    bed.set_secret("hook", &[("token", format!("whsec_{}", STANDARD.encode(key)).as_bytes())]);
+    wait_until("the old secret to be refused", || send(hook.request("{}")) == 401);
+    let signed = |age: i64, body: &'static str| {
+        let (time, hex) = (jiff::Timestamp::now().as_second() - age, key.map(|byte| format!("{byte:02x}")).concat());
+        let script = format!("openssl dgst -sha256 -mac HMAC -macopt hexkey:{hex} -binary | base64");
+        let signature = run(Command::new("sh").args(["-c", &script]), format!("id.{time}.{{}}")).ok();
+        let request = with("").request(body).header("webhook-id", "id").header("webhook-timestamp", time);
+        send(request.header("webhook-signature", format!("v1,AAAA v1,{}", signature.trim())))
+    };
+    assert_eq!([signed(0, "{}"), signed(0, "{ }"), signed(3600, "{}")], [200, 401, 401]);
+
+    let [_, answer] = sockets.map(|mut socket| {
+        let mut text = String::new();
+        socket.read_to_string(&mut text).unwrap();
+        text
+    });
+    assert!(answer.starts_with("HTTP/1.1 408") && !operator.log().contains(&hook.token), "{answer}");
+}
+
+#[test]
+fn a_standby_passes_its_hooks_to_the_leader() {
+    let (bed, key) = (Bed::new(), TestKey::ssh());
+    let elect = ["--leader-elect", "--leader-elect-namespace", SYSTEM_NAMESPACE, "--leader-elect-name", &bed.namespace];
+    let leader = bed.start_with_hooks(&elect).0.watching();
+    let (standby, hook) = bed.start_with_hooks(&elect);
+    bed.place("key", &key, hourly());
+    assert_eq!(send(SystemHook { token: "wrong".into(), ..hook }.request("{}")), 401);
+    remove_and_wait_for_repair(&bed, &key);
+    assert!(!standby.log().contains("leading"));
+
+    leader.signal("TERM");
+    let standby = standby.watching();
+    wait_until("its first check", || standby.key_passes() > 0);
+    remove_and_wait_for_repair(&bed, &key);
+}
+
+#[test]
+fn a_cluster_connections_hook_reaches_every_namespace() {
+    let (home, key) = (Bed::bare(&SHARED), TestKey::ssh());
+    let (team, reference) = (home.neighbour(), json!({"namespace": home.namespace, "name": "secrets"}));
+    home.set_secret("secrets", &[("token", ROOT_TOKEN.as_bytes()), ("hook", b"secret")]);
+    let spec = json!({"url": home.gitlab.url, "tokenSecretRef": reference, "hookSecretRef": merged(reference.clone(), json!({"key": "hook"}))});
+    home.apply(crate::grants::CLUSTER_CONNECTION, &home.namespace, spec);
+    team.connect("default", &home.gitlab.url, ALICE_TOKEN, json!({}));
+    let mut object = manifest(SSH, "key", json!({"key": key.public, "interval": "1h"}));
+    object["metadata"]["labels"] = json!({"hooked": home.namespace});
+    team.put_back(&object);
+    let flags = ["--hook-listen=127.0.0.1:0", "--label-selector", &format!("hooked={}", home.namespace)];
+    let operator = Operator::spawn(&Login::to(&SHARED), |command| command.args(flags));
+    let address = operator.wait_for_log("listening for hooks")["address"].take();
+    let url = format!("http://{}/hooks/clustergitlabconnections/{}", address.as_str().unwrap(), home.namespace);
+    home.gitlab.state().settings.system_hook = Some(SystemHook { url, token: "secret".into() });
+    team.ready(SSH, "key");
+    remove_and_wait_for_repair(&team, &key);
+}
