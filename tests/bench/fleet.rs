@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use futures::{StreamExt, stream};
 use parking_lot::Mutex;
+use reqwest::Method;
 use serde_json::{Value, json};
 
 use crate::harness::*;
@@ -16,6 +17,7 @@ const KEYS_PER_ACCOUNT: usize = 20;
 const OBJECTS_PER_KUBECTL: usize = 100;
 /// The unit of times in `/proc`, whatever the kernel's own tick is.
 const TICKS_PER_SECOND: f64 = 100.0;
+pub const DEFAULT_READ_LIMIT: usize = 120;
 pub const LONG: Duration = Duration::from_secs(1800);
 
 pub struct Member {
@@ -33,13 +35,17 @@ pub struct Fleet {
 impl Fleet {
     /// Each account gets ten keys of each kind.
     pub fn new(bed: &Bed, size: usize) -> Self {
-        let accounts = size / KEYS_PER_ACCOUNT;
+        Self::on_accounts(bed, size / KEYS_PER_ACCOUNT, KEYS_PER_ACCOUNT)
+    }
+
+    /// The keys of an account are of either kind in turn.
+    pub fn on_accounts(bed: &Bed, accounts: usize, keys_each: usize) -> Self {
         let members = (0..accounts).flat_map(|account| {
             let username = format!("user-{account}");
             let user_id = bed.gitlab.state().add_user(&username);
             // The address on every test key. For a key without the primary one, the account's others are read once.
             bed.gitlab.state().user(user_id).email = "test@example.com".into();
-            (0..KEYS_PER_ACCOUNT).map(move |n| Member {
+            (0..keys_each).map(move |n| Member {
                 name: format!("{username}-key-{n}"),
                 username: username.clone(),
                 user_id,
@@ -55,6 +61,18 @@ impl Fleet {
             bed,
             self.members.iter().map(|member| manifest(member.key.kind(), &member.name, spec(member))).collect(),
         );
+    }
+
+    pub fn usernames(&self) -> Vec<&str> {
+        self.members.chunk_by(|one, other| one.user_id == other.user_id).map(|keys| &*keys[0].username).collect()
+    }
+
+    pub fn set_interval(&self, bed: &Bed, interval: Duration) {
+        let patch = json!({"spec": {"interval": format!("{}s", interval.as_secs())}});
+        self.for_each(async |member| {
+            let path = bed.path(member.key.kind(), &member.name);
+            assert_eq!(bed.cluster.send(Method::PATCH, &path, "application/merge-patch+json", &patch).await.0, 200);
+        });
     }
 
     pub fn for_each<'a, F: Future<Output = ()>>(&'a self, work: impl FnMut(&'a Member) -> F) {
@@ -93,6 +111,20 @@ pub fn apply_all(bed: &Bed, objects: Vec<Value>) {
             scope.spawn(|| std::iter::from_fn(|| batches.lock().next()).for_each(apply));
         }
     });
+}
+
+/// Sets GitLab's limit on reads and the connection's alike; 0 is off.
+pub fn set_read_limit(bed: &Bed, per_minute: usize) {
+    bed.gitlab.state().reset_read_limit(per_minute);
+    bed.edit(CONNECTION, "default", json!({"userReadsPerMinute": per_minute}));
+}
+
+pub fn count_refusals(bed: &Bed) -> f64 {
+    bed.gitlab.state().log.iter().filter(|entry| entry.status == 429).count() as f64
+}
+
+pub fn wait_for_passes(operator: &Operator, count: usize) {
+    wait_within(LONG, || "a pass over every key".into(), || (operator.key_passes() >= count).then_some(()));
 }
 
 /// A field of `/proc/PID/status`, in MiB.

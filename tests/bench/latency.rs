@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use reqwest::Method;
 use serde_json::{Value, json};
 
-use crate::fleet::Fleet;
+use crate::fleet::{DEFAULT_READ_LIMIT, Fleet, count_refusals, set_read_limit};
 use crate::harness::*;
 use crate::simulator::http::RUNTIME;
 use crate::table::Table;
@@ -22,20 +22,15 @@ pub fn measure(table: &mut Table, bed: &Bed, fleet: &Fleet, operator: Operator) 
     table.at_most("Apply to Ready when idle, p99, ms", idle[IDLE_SAMPLES * 99 / 100], 100.0);
 
     drop(operator);
-    let set_limit = |per_minute| {
-        bed.gitlab.state().reset_read_limit(per_minute);
-        bed.edit(CONNECTION, "default", json!({"userReadsPerMinute": per_minute}));
-    };
-    set_limit(120);
+    set_read_limit(bed, DEFAULT_READ_LIMIT);
     let operator = bed.start();
     let held = samples(bed, fleet, HELD_SAMPLES, HELD_PAUSE);
     assert!(operator.metric(&["gitlabkeys_rate_limited_seconds_total"]) > 60.0, "the sweep was not held");
     table.at_most("Apply to Ready while a sweep is held at 120 a minute, slowest, ms", held[HELD_SAMPLES - 1], 2000.0);
-    let refused = bed.gitlab.state().log.iter().filter(|entry| entry.status == 429).count();
-    table.at_most("Replies of 429 meanwhile", refused as f64, 0.0);
+    table.at_most("Replies of 429 meanwhile", count_refusals(bed), 0.0);
 
     drop(operator);
-    set_limit(0);
+    set_read_limit(bed, 0);
     bed.kubectl(&["delete", SSH, "--selector=sample", "--wait=false"], "").ok();
     let operator = bed.start();
     wait_until("the samples to go", || bed.gitlab.state().key_count() == fleet.members.len());

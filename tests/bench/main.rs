@@ -9,8 +9,12 @@ mod simulator;
 
 mod ansible;
 mod fleet;
+mod hooks;
+mod large;
 mod latency;
 mod memory;
+mod removal;
+mod rest;
 mod scale;
 mod table;
 mod throughput;
@@ -22,21 +26,25 @@ use table::Table;
 
 type Part = (&'static str, fn(&mut Table));
 
-const PARTS: [Part; 5] = [
+const PARTS: [Part; 8] = [
     ("validate", validate::measure),
     ("throughput", throughput::measure),
+    ("processor", throughput::processor),
+    ("removal", removal::measure),
+    ("rest", rest::measure),
     ("scale", scale::measure),
     ("secrets", memory::secrets),
     ("churn", memory::churn),
 ];
-const OPTIONAL: Part = ("ansible", ansible::compare);
+const OPTIONAL: [Part; 2] = [("large", large::measure), ("ansible", ansible::compare)];
 
 fn main() -> ExitCode {
     let wanted: Vec<String> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
-    let named = PARTS.into_iter().chain([OPTIONAL]).filter(|(name, _)| wanted.iter().any(|word| word == name));
+    let named = PARTS.into_iter().chain(OPTIONAL).filter(|(name, _)| wanted.iter().any(|word| word == name));
     let parts: Vec<Part> = if wanted.is_empty() { PARTS.into() } else { named.collect() };
     if parts.len() < wanted.len() {
-        eprintln!("The parts are validate, throughput, scale, secrets, churn and ansible.");
+        let names: Vec<&str> = PARTS.iter().chain(&OPTIONAL).map(|(name, _)| *name).collect();
+        eprintln!("The parts are {}.", names.join(", "));
         return ExitCode::FAILURE;
     }
     let mut table = Table::default();

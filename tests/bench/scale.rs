@@ -2,14 +2,11 @@
 
 use std::time::{Duration, Instant};
 
-use reqwest::Method;
-use serde_json::json;
-
-use crate::fleet::{Fleet, LONG, peak_memory, processor_seconds};
+use crate::fleet::{Fleet, peak_memory, processor_seconds, wait_for_passes};
 use crate::harness::*;
-use crate::latency;
 use crate::simulator::ROOT_TOKEN;
 use crate::table::Table;
+use crate::{hooks, latency};
 
 /// About the token: its owner, its scopes, the version, and Admin Mode.
 const PER_CONNECTION: usize = 4;
@@ -65,7 +62,8 @@ pub fn measure(table: &mut Table) {
             table.at_most("Processor time per key at 10,000, over that at 1,000", growth, 1.3);
             // The wall time is mostly the API server's, so it has no target.
             table.note("Wall time per key at 10,000, over that at 1,000", per_key.wall / earlier.wall);
-            latency::measure(table, &bed, &fleet, operator)
+            let operator = latency::measure(table, &bed, &fleet, operator);
+            hooks::measure(table, &bed, &fleet, operator)
         } else {
             operator
         };
@@ -75,28 +73,25 @@ pub fn measure(table: &mut Table) {
     }
 }
 
-fn wait_for_passes(operator: &Operator, count: usize) {
-    wait_within(LONG, || "a pass over every key".into(), || (operator.key_passes() >= count).then_some(()));
-}
-
 #[derive(Clone, Copy, Default)]
 struct Seconds {
     wall: f64,
     processor: f64,
 }
 
-struct Counts {
+pub struct Counts {
     calls: usize,
     writes: usize,
 }
 
 impl Counts {
-    fn of(bed: &Bed) -> Self {
+    pub fn of(bed: &Bed) -> Self {
         let calls = bed.gitlab.state().log.len();
         Self { calls, writes: bed.writes().len() + bed.cluster_writes() }
     }
 
-    fn since(&self, bed: &Bed) -> (usize, usize) {
+    /// The calls to GitLab, and the writes anywhere.
+    pub fn since(&self, bed: &Bed) -> (usize, usize) {
         let now = Self::of(bed);
         (now.calls - self.calls, now.writes - self.writes)
     }
@@ -104,11 +99,7 @@ impl Counts {
 
 /// Shortens every interval, lets that settle, and counts for the length of one.
 fn at_rest(bed: &Bed, fleet: &Fleet, operator: &Operator) -> (usize, usize) {
-    let patch = json!({"spec": {"interval": format!("{}s", SHORT_INTERVAL.as_secs())}});
-    fleet.for_each(async |member| {
-        let path = bed.path(member.key.kind(), &member.name);
-        assert_eq!(bed.cluster.send(Method::PATCH, &path, "application/merge-patch+json", &patch).await.0, 200);
-    });
+    fleet.set_interval(bed, SHORT_INTERVAL);
     fleet.wait_until_ready(bed, operator);
     std::thread::sleep(SHORT_INTERVAL);
     let (before, start) = (Counts::of(bed), Instant::now());

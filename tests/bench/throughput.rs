@@ -79,3 +79,18 @@ async fn write_bare(bed: &Bed<'_>, http: &reqwest::Client, member: &Member, stat
     )
     .await;
 }
+
+/// The median of three rounds.
+pub fn processor(table: &mut Table) {
+    let cluster = Cluster::start().installed();
+    let mut seconds = [(); 3].map(|()| {
+        let bed = Bed::bare(&cluster).connected(ROOT_TOKEN);
+        let fleet = Fleet::new(&bed, 1000);
+        fleet.apply(&bed);
+        let (operator, _) = fleet.sync(&bed);
+        wait_until("the events", || bed.count_events("KeyAdded") >= fleet.members.len());
+        crate::fleet::processor_seconds(&operator)
+    });
+    seconds.sort_by(f64::total_cmp);
+    table.at_most("Processor seconds for 1,000 new keys", seconds[1], 1.0);
+}

@@ -1,0 +1,50 @@
+//! From a change in GitLab to its repair, on an operator whose round of checks is held by the default limit.
+
+use std::time::{Duration, Instant};
+
+use serde_json::json;
+
+use crate::fleet::{DEFAULT_READ_LIMIT, Fleet, count_refusals, set_read_limit, wait_for_passes};
+use crate::harness::*;
+use crate::table::Table;
+
+const SAMPLES: usize = 100;
+/// Just within the 20 reads a minute that are left for hooks.
+const PAUSE: Duration = Duration::from_millis(3200);
+
+/// Returns an operator on a connection without the read limit, like the one that it was given.
+pub fn measure(table: &mut Table, bed: &Bed, fleet: &Fleet, operator: Operator) -> Operator {
+    bed.apply(POLICY, "all", json!({"usernames": fleet.usernames(), "undeclaredKeys": "Remove", "gracePeriod": "0s"}));
+    bed.ready(POLICY, "all");
+    drop(operator);
+    set_read_limit(bed, DEFAULT_READ_LIMIT);
+    let operator = bed.start_with_hooks(&[]).0.watching();
+    wait_for_passes(&operator, fleet.members.len());
+
+    let accounts = fleet.members.chunk_by(|one, other| one.user_id == other.user_id).rev();
+    let mut times: [Vec<f64>; 2] = Default::default();
+    for (n, keys) in accounts.take(SAMPLES).enumerate() {
+        let (is_repair, stray, start) = (n % 2 == 0, TestKey::ssh(), Instant::now());
+        if is_repair {
+            bed.gitlab.state().remove(&keys[0].key.fingerprint);
+        } else {
+            bed.gitlab.state().plant(keys[0].user_id, &stray.public, "stray");
+        }
+        wait_until("the hook to take effect", || bed.held(&keys[0].key).is_some() && bed.held(&stray).is_none());
+        times[n % 2].push(start.elapsed().as_secs_f64() * 1000.0);
+        std::thread::sleep(PAUSE.saturating_sub(start.elapsed()));
+    }
+    assert!(operator.metric(&["gitlabkeys_rate_limited_seconds_total"]) > 240.0, "the sweep was not held");
+    for (what, times) in ["a key repaired", "a stray removed"].iter().zip(&mut times) {
+        times.sort_by(f64::total_cmp);
+        table.note(&format!("From a hook to {what}, median, ms"), times[times.len() / 2]);
+        table.at_most(&format!("From a hook to {what}, slowest, ms"), times[times.len() - 1], 1000.0);
+    }
+    table.at_most("Replies of 429 meanwhile", count_refusals(bed), 0.0);
+
+    drop(operator);
+    bed.gitlab.state().settings.system_hook = None;
+    bed.remove(POLICY, "all");
+    set_read_limit(bed, 0);
+    bed.start()
+}
