@@ -18,7 +18,7 @@ use crate::keys::Kind;
 
 #[derive(Default)]
 pub struct Cache {
-    keys: HashMap<KeyId, KeyEntry>,
+    keys: HashMap<KeyId, Box<KeyEntry>>,
     keys_by_tag: Index<KeyId>,
     /// For each kind of key, the highest version that its watch has brought.
     watch_positions: HashMap<Kind, u64>,
@@ -69,11 +69,11 @@ impl Delivery {
 
 impl Cache {
     pub fn key(&self, id: &KeyId) -> Option<&KeyEntry> {
-        self.keys.get(id)
+        self.keys.get(id).map(Box::as_ref)
     }
 
-    pub fn keys(&self) -> impl Iterator<Item = &KeyResource> {
-        self.keys.values().map(|entry| &*entry.resource)
+    pub fn keys(&self) -> impl Iterator<Item = &KeyEntry> {
+        self.keys.values().map(Box::as_ref)
     }
 
     pub fn count_keys(&self, kind: Kind) -> usize {
@@ -92,7 +92,7 @@ impl Cache {
     }
 
     pub fn tagged(&self, tag: &Tag) -> impl Iterator<Item = &KeyEntry> + use<'_> {
-        self.keys_by_tag.find(tag).filter_map(|id| self.keys.get(id))
+        self.keys_by_tag.find(tag).filter_map(|id| self.key(id))
     }
 
     pub fn any_tagged(&self, tag: &Tag) -> bool {
@@ -210,16 +210,7 @@ impl Cache {
         let meta = if kind.is_ours() { Meta::of(metadata) } else { Meta::without_requests(metadata) };
         let labels = || Labels::of(metadata.labels.iter().flatten());
         match kind {
-            ObjectKind::Key(kind) => {
-                let id = KeyId { kind, name };
-                let known = self.keys.get_key_value(&id);
-                if !delivery.supersedes(&meta, known.map(|(_, entry)| &entry.resource.meta)) {
-                    return None;
-                }
-                // The stored id shares its text with every index.
-                let id = known.map_or(&id, |(id, _)| id).clone();
-                Some(self.set_key(id.clone(), Some(Arc::new(KeyResource::read(id, meta, body)))))
-            }
+            ObjectKind::Key(kind) => self.insert_key(KeyId { kind, name }, meta, body, delivery),
             ObjectKind::Connection | ObjectKind::ClusterConnection => {
                 delivery.supersedes(&meta, self.connections.get(&name).map(|old| &old.meta)).then(|| {
                     let relayed = metadata.annotations.as_ref().and_then(|all| all.get(RELAYED_HOOKS_ANNOTATION));
@@ -260,7 +251,7 @@ impl Cache {
                         tracing::warn!(namespace = %name, "the namespace has too many labels, so no grant's selector matches it");
                     }
                     self.namespaces.insert(name.clone(), entry);
-                    Change::Namespace(name.name)
+                    Change::Namespace(name.name.clone())
                 })
             }
         }
@@ -268,7 +259,11 @@ impl Cache {
 
     pub(super) fn remove(&mut self, kind: ObjectKind, name: Name) -> Option<Change> {
         match kind {
-            ObjectKind::Key(kind) => Some(self.set_key(KeyId { kind, name }, None)),
+            ObjectKind::Key(kind) => {
+                let id = KeyId { kind, name };
+                let old = self.key(&id).map(KeyEntry::resource);
+                Some(self.set_key(id, old, None, &Value::Null))
+            }
             ObjectKind::Connection | ObjectKind::ClusterConnection => Some(self.set_connection(name, None)),
             ObjectKind::Policy => self.policies.remove(&name).map(|_| Change::Policy(name)),
             ObjectKind::Secret => self.set_secret(name, None, Delivery::Watch),
@@ -280,15 +275,34 @@ impl Cache {
         }
     }
 
-    fn set_key(&mut self, id: KeyId, new: Option<Arc<KeyResource>>) -> Change {
-        let old_entry = self.keys.remove(&id);
-        let old = old_entry.as_ref().map(|entry| entry.resource.clone());
-        let old_tags = old_entry.as_ref().map(KeyEntry::tags).unwrap_or_default();
-        let entry = new.clone().map(|resource| match old_entry {
-            Some(entry) if !resource.is_edit_of(&entry.resource) => KeyEntry { resource, ..entry },
-            _ => KeyEntry::new(resource),
+    fn insert_key(&mut self, id: KeyId, meta: Meta, body: &Value, delivery: Delivery) -> Option<Change> {
+        let known = self.key(&id);
+        if delivery != Delivery::List && known.is_some_and(|entry| entry.has_version(&meta.version)) {
+            return None;
+        }
+        let old = known.map(KeyEntry::resource);
+        if !delivery.supersedes(&meta, old.as_ref().map(|old| &old.meta)) {
+            return None;
+        }
+        // The stored id shares its text with every index.
+        let id = known.map_or(id, |entry| entry.id.clone());
+        Some(self.set_key(id.clone(), old, Some(Arc::new(KeyResource::read(id, meta, body))), body))
+    }
+
+    fn set_key(
+        &mut self,
+        id: KeyId,
+        old: Option<Arc<KeyResource>>,
+        new: Option<Arc<KeyResource>>,
+        body: &Value,
+    ) -> Change {
+        let old_entry = self.keys.remove(&id).zip(old.as_ref());
+        let old_tags = old_entry.as_ref().map(|(entry, old)| entry.tags(old)).unwrap_or_default();
+        let entry = new.as_ref().map(|new| {
+            let earlier = old_entry.filter(|(_, old)| !new.is_edit_of(old)).map(|(entry, _)| *entry);
+            Box::new(KeyEntry::new(new, body, earlier))
         });
-        let new_tags = entry.as_ref().map(KeyEntry::tags).unwrap_or_default();
+        let new_tags = entry.as_ref().zip(new.as_ref()).map(|(entry, new)| entry.tags(new)).unwrap_or_default();
         let connections = new.iter().flat_map(|new| new.connections());
         let first_used = connections.filter(|name| !self.any_tagged(&Tag::Uses(name.clone()))).collect();
         self.keys.extend(entry.map(|entry| (id.clone(), entry)));
@@ -301,9 +315,10 @@ impl Cache {
 
     fn edit_key(&mut self, id: &KeyId, edit: impl FnOnce(&mut KeyEntry)) {
         if let Some(entry) = self.keys.get_mut(id) {
-            let old = entry.tags();
+            let resource = entry.resource();
+            let old = entry.tags(&resource);
             edit(entry);
-            self.keys_by_tag.retag(id, &old, &entry.tags());
+            self.keys_by_tag.retag(&entry.id, &old, &entry.tags(&resource));
         }
     }
 
@@ -347,8 +362,8 @@ impl Cache {
 
     /// A change of a key's source counts as an edit of its resource.
     fn invalidate_readers(&mut self, source: &Tag, except: Option<KeyId>) -> Vec<Arc<KeyResource>> {
-        let readers = self.tagged(source).filter(|entry| Some(&entry.resource.id) != except.as_ref());
-        let readers: Vec<Arc<KeyResource>> = readers.map(|entry| entry.resource.clone()).collect();
+        let readers = self.tagged(source).filter(|entry| Some(&entry.id) != except.as_ref());
+        let readers: Vec<Arc<KeyResource>> = readers.map(KeyEntry::resource).collect();
         for reader in &readers {
             self.edit_key(&reader.id, |entry| {
                 (entry.changed, entry.declared, entry.has_new_source) = (Instant::now(), None, true)

@@ -6,9 +6,7 @@ use std::ops::ControlFlow;
 
 use k8s_openapi::api::core::v1::{ConfigMap, Secret};
 use kube::ResourceExt;
-use kube::api::{
-    Api, DeleteParams, DynamicObject, ListParams, ObjectMeta, Patch, PatchParams, PostParams, Preconditions,
-};
+use kube::api::{Api, DeleteParams, ListParams, ObjectMeta, Patch, PatchParams, PostParams, Preconditions};
 use kube::core::PartialObjectMeta;
 use parking_lot::{Mutex, MutexGuard};
 use serde::Serialize;
@@ -16,7 +14,8 @@ use serde_json::{Value, json};
 use tokio::sync::mpsc::UnboundedSender;
 
 use super::cache::Delivery;
-use super::requests::{Action, PAGE_SIZE, without_body};
+use super::object::{Object, without_body};
+use super::requests::{Action, PAGE_SIZE};
 use super::{Abort, Cache, Change, ObjectKind, ObjectRef, Requests, replay};
 use crate::api::names::OPERATOR;
 use crate::api::view::{KeyId, KeyResource, Meta, Name, Presence};
@@ -91,7 +90,7 @@ impl Cluster {
     }
 
     /// Reads an object past the cache.
-    pub async fn refresh(&self, kind: ObjectKind, name: &Name) -> Result<Option<DynamicObject>, Problem> {
+    pub async fn refresh(&self, kind: ObjectKind, name: &Name) -> Result<Option<Object>, Problem> {
         let action = Action { words: &format!("read the {}", kind.name()), kind: Some(kind) };
         let requests = &self.requests;
         let object = if kind.is_ours() {
@@ -115,7 +114,7 @@ impl Cluster {
         mut visit: impl FnMut(&KeyResource) -> ControlFlow<()>,
     ) -> Result<(), Problem> {
         for &kind in kinds {
-            let api: Api<DynamicObject> = self.requests.api(ObjectKind::Key(kind), namespace);
+            let api: Api<Object> = self.requests.api(ObjectKind::Key(kind), namespace);
             let mut params = ListParams::default().limit(PAGE_SIZE);
             loop {
                 let action = Action { words: "list the key resources", kind: Some(ObjectKind::Key(kind)) };
@@ -143,7 +142,7 @@ impl Cluster {
     /// Asks the API server, so that selectors mean here exactly what they mean to it.
     pub async fn connection_matches(&self, name: &Name, label_selector: &str) -> Result<bool, Problem> {
         let kind = ObjectKind::of_connection(name);
-        let api: Api<PartialObjectMeta<DynamicObject>> = self.requests.api(kind, &name.namespace);
+        let api: Api<PartialObjectMeta<Object>> = self.requests.api(kind, &name.namespace);
         let params = ListParams::default().labels(label_selector).fields(&format!("metadata.name={}", name.name));
         let action = Action { words: "list connections", kind: Some(kind) };
         Ok(!self.requests.read(action, api.list(&params)).await?.items.is_empty())
@@ -155,7 +154,7 @@ impl Cluster {
             {"op": "replace", "path": "/metadata/resourceVersion", "value": meta.version},
             {"op": "add", "path": "/status", "value": status},
         ]));
-        let api: Api<DynamicObject> = self.requests.api(kind, &name.namespace);
+        let api: Api<Object> = self.requests.api(kind, &name.namespace);
         let request = async {
             let patch = Patch::Json::<()>(operations.map_err(kube::Error::SerdeError)?);
             api.patch_status(&name.name, &patch_params(), &patch).await
@@ -207,7 +206,7 @@ impl Cluster {
         let patch =
             Patch::Merge(json!({"metadata": {"resourceVersion": meta.version, "annotations": {annotation: value}}}));
         let action = Action { words: &format!("annotate the {}", kind.name()), kind: Some(kind) };
-        let api: Api<DynamicObject> = self.requests.api(kind, &name.namespace);
+        let api: Api<Object> = self.requests.api(kind, &name.namespace);
         let stored = self.requests.write(action, api.patch(&name.name, &patch_params(), &patch)).await?;
         self.take_reply(kind, &stored.metadata, &stored.data);
         Ok(())
@@ -267,7 +266,7 @@ impl Cluster {
     }
 }
 
-fn read_key(kind: Kind, object: &DynamicObject) -> KeyResource {
+fn read_key(kind: Kind, object: &Object) -> KeyResource {
     KeyResource::read(KeyId { kind, name: Name::of(&object.metadata) }, Meta::of(&object.metadata), &object.data)
 }
 

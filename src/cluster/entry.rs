@@ -1,20 +1,46 @@
 //! A key resource in the cache, and the tags that it is indexed by.
 
+use std::num::NonZeroU64;
 use std::sync::Arc;
 use std::time::Instant;
 
+use jiff::Timestamp;
+use serde_json::Value;
+
+use super::packed::Packed;
+use crate::api::Reason;
 use crate::api::declaration::{Source, UserSelector};
-use crate::api::view::{Dependence, KeyResource, Name};
+use crate::api::names::KEY_FINALIZER;
+use crate::api::view::{Dependence, KeyId, KeyResource, Name};
 use crate::keys::{Kind, Origin, read_public_key};
 
 pub struct KeyEntry {
-    pub resource: Arc<KeyResource>,
+    pub id: KeyId,
+    stored: Stored,
+    pub summary: Summary,
     /// When we learned of the last change to the resource or its source.
     pub changed: Instant,
     /// The fingerprint that the spec declares, where status does not already say.
     pub declared: Option<Box<str>>,
     /// Its Secret or ConfigMap has changed since it was read.
     pub has_new_source: bool,
+}
+
+enum Stored {
+    /// For a new resource, which is about to be written again.
+    Whole(Arc<KeyResource>),
+    Packed(Packed),
+}
+
+/// What is needed of every resource at once, or too often to unpack it.
+#[derive(Clone, Copy)]
+pub struct Summary {
+    pub reason: Reason,
+    /// These three are in seconds since 1970, and 0 for none.
+    pub created_at: i64,
+    pub expires_at: i64,
+    pub renews_at: i64,
+    version: Option<NonZeroU64>,
 }
 
 /// What a key resource can be found by.
@@ -39,21 +65,42 @@ pub enum Tag {
 }
 
 impl KeyEntry {
-    pub(super) fn new(resource: Arc<KeyResource>) -> Self {
-        // Known before the first reconcile, so that a key is not removed under a resource that is about to claim it.
-        let declared = match &resource.declaration.source {
-            Source::Inline(text) if !resource.is_ready() && resource.meta.deleted.is_none() => {
-                read_public_key(resource.id.kind, text.as_bytes(), Origin::Inline)
-                    .ok()
-                    .map(|key| key.fingerprint.into())
-            }
-            _ => None,
+    /// `body` is what `resource` was read from. `earlier` is its entry so far, unless someone has edited it since.
+    pub(super) fn new(resource: &Arc<KeyResource>, body: &Value, earlier: Option<Self>) -> Self {
+        let (status, is_suspended) = (&resource.status, resource.declaration.suspend);
+        let is_being_added = status.conditions.is_empty() && resource.meta.has_finalizer(KEY_FINALIZER);
+        let stored = if is_being_added {
+            Stored::Whole(resource.clone())
+        } else {
+            Stored::Packed(Packed::new(&resource.meta, body))
         };
-        Self { resource, changed: Instant::now(), declared, has_new_source: false }
+        let summary = Summary {
+            reason: if is_suspended { Reason::Suspended } else { resource.reason().unwrap_or(Reason::Progressing) },
+            created_at: resource.meta.created.as_second(),
+            expires_at: status.expires_at.map_or(0, Timestamp::as_second),
+            renews_at: status.renewal_time.filter(|_| !is_suspended).map_or(0, Timestamp::as_second),
+            version: resource.meta.version.parse().ok(),
+        };
+        let Some(earlier) = earlier else {
+            let (id, declared) = (resource.id.clone(), inline_fingerprint(resource));
+            return Self { id, stored, summary, changed: Instant::now(), declared, has_new_source: false };
+        };
+        Self { stored, summary, ..earlier }
     }
 
-    pub(super) fn tags(&self) -> Vec<Tag> {
-        let resource = &self.resource;
+    pub fn resource(&self) -> Arc<KeyResource> {
+        match &self.stored {
+            Stored::Whole(resource) => resource.clone(),
+            Stored::Packed(packed) => Arc::new(packed.unpack(self.id.clone())),
+        }
+    }
+
+    pub(super) fn has_version(&self, version: &str) -> bool {
+        self.summary.version.is_some() && self.summary.version == version.parse().ok()
+    }
+
+    /// `resource` is this entry's.
+    pub(super) fn tags(&self, resource: &KeyResource) -> Vec<Tag> {
         let (name, declaration) = (&resource.id.name, &resource.declaration);
         let mut tags = vec![Tag::User(declaration.user.clone())];
         for connection in resource.connections() {
@@ -81,5 +128,15 @@ impl KeyEntry {
             tags.push(Tag::Unread(resource.id.kind));
         }
         tags
+    }
+}
+
+/// Known before the first reconcile, so that a key is not removed under a resource that is about to claim it.
+fn inline_fingerprint(resource: &KeyResource) -> Option<Box<str>> {
+    match &resource.declaration.source {
+        Source::Inline(text) if !resource.is_ready() && resource.meta.deleted.is_none() => {
+            Some(read_public_key(resource.id.kind, text.as_bytes(), Origin::Inline).ok()?.fingerprint.into())
+        }
+        _ => None,
     }
 }

@@ -8,6 +8,8 @@ mod entry;
 mod events;
 mod index;
 mod kind;
+mod object;
+mod packed;
 mod replay;
 mod requests;
 mod watches;

@@ -3,8 +3,10 @@
 use std::time::Duration;
 
 use futures::StreamExt;
-use kube::api::{Api, DynamicObject, WatchEvent, WatchParams};
+use kube::api::{Api, WatchEvent, WatchParams};
 use tokio::time::timeout;
+
+use super::object::Object;
 
 const DEADLINE: Duration = Duration::from_secs(3);
 /// The server sends the changes that it already has in one go, and marks no end to them.
@@ -13,7 +15,7 @@ const SILENCE: Duration = Duration::from_millis(200);
 /// The objects created or changed after `position`, or `None` if the server cannot say.
 ///
 /// The replay begins with the change at `position` itself, whose arrival shows that changes get through.
-pub(super) async fn changed_since(api: Api<DynamicObject>, position: u64) -> Option<Vec<DynamicObject>> {
+pub(super) async fn changed_since(api: Api<Object>, position: u64) -> Option<Vec<Object>> {
     let replay = async {
         let params = WatchParams::default().disable_bookmarks().timeout(10);
         let mut events = api.watch(&params, &position.checked_sub(1)?.to_string()).await.ok()?.boxed();

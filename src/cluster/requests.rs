@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use kube::api::{Api, ApiResource, DynamicObject};
-use kube::core::{DynamicResourceScope, NamespaceResourceScope, PartialObjectMeta};
+use kube::api::{Api, ApiResource};
+use kube::core::{DynamicResourceScope, NamespaceResourceScope};
 use tokio::sync::Semaphore;
 
 use super::ObjectKind;
@@ -109,8 +109,4 @@ impl Requests {
             Abort::Stale => Problem::new(Reason::KubernetesError, format!("Could not {words}: it was not found.")),
         })
     }
-}
-
-pub(super) fn without_body(object: PartialObjectMeta<DynamicObject>) -> DynamicObject {
-    DynamicObject { types: None, metadata: object.metadata, data: serde_json::Value::Null }
 }

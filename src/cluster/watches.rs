@@ -6,14 +6,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::StreamExt;
-use kube::api::{Api, DynamicObject, ListParams};
+use kube::api::{Api, ListParams};
 use kube::core::PartialObjectMeta;
 use kube::runtime::watcher::{self, Event, watcher};
 use serde::de::DeserializeOwned;
 use tokio::{sync::oneshot, task::JoinSet, time::timeout};
 
 use super::cache::Delivery;
-use super::requests::{PAGE_SIZE, without_body};
+use super::object::{Object, without_body};
+use super::requests::PAGE_SIZE;
 use super::{Cluster, ObjectKind, Requests};
 use crate::api::time::backoff;
 use crate::api::view::Name;
@@ -54,8 +55,7 @@ impl Scope {
 /// Says in one line, with the fix, why the watches could not work.
 pub async fn preflight(requests: &Requests, scope: &Scope) -> Result<(), String> {
     for kind in scope.kinds().into_iter().filter(|kind| *kind != ObjectKind::Policy) {
-        let api: Api<PartialObjectMeta<DynamicObject>> =
-            requests.api(kind, scope.namespace.as_deref().unwrap_or_default());
+        let api: Api<PartialObjectMeta<Object>> = requests.api(kind, scope.namespace.as_deref().unwrap_or_default());
         let params = ListParams { limit: Some(1), label_selector: scope.selector(kind), ..ListParams::default() };
         let (kind, reach) = (kind.name(), "check that the cluster is up and that KUBECONFIG points to it");
         let mut reply = timeout(PREFLIGHT_DEADLINE, api.list(&params)).await;
@@ -112,7 +112,7 @@ struct Watch {
 }
 
 impl Watch {
-    async fn run<K>(mut self, api: Api<K>, widen: fn(K) -> DynamicObject)
+    async fn run<K>(mut self, api: Api<K>, widen: fn(K) -> Object)
     where
         K: kube::Resource + Clone + DeserializeOwned + Debug + Send + 'static,
     {
@@ -179,7 +179,7 @@ impl Watch {
         }
     }
 
-    fn insert(&self, object: &DynamicObject, delivery: Delivery) {
+    fn insert(&self, object: &Object, delivery: Delivery) {
         self.cluster.update_cache(|cache| cache.insert(self.kind, &object.metadata, &object.data, delivery));
     }
 

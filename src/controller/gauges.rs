@@ -9,9 +9,9 @@ use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric};
 use prometheus_client::metrics::{MetricType, gauge::ConstGauge};
 
+use crate::api::ConnectionStatus;
 use crate::api::view::{Connection, Name};
-use crate::api::{ConnectionStatus, Reason};
-use crate::cluster::{Cluster, ObjectKind};
+use crate::cluster::{Cluster, KeyEntry, ObjectKind};
 use crate::keys::Kind;
 use crate::plan::key::Repair;
 use crate::runtime::Metrics;
@@ -43,8 +43,7 @@ impl Collector for Gauges {
 
         let mut counts = BTreeMap::new();
         for key in keys() {
-            let reason = if key.declaration.suspend { Some(Reason::Suspended) } else { key.reason() };
-            *counts.entry((key.id.kind, reason.unwrap_or(Reason::Progressing))).or_default() += 1;
+            *counts.entry((key.id.kind, key.summary.reason)).or_default() += 1;
         }
         let counts = counts.into_iter().map(|((kind, reason), value)| Series {
             labels: vec![("kind", kind.resource().into()), ("reason", reason.to_string())],
@@ -52,13 +51,13 @@ impl Collector for Gauges {
         });
         gauge(&mut encoder, "gitlabkeys_keys", "Key resources, by the reason of their Ready condition.", counts)?;
 
-        let key_expiries =
-            keys().filter_map(|key| Some(moment(key.id.kind.resource(), &key.id.name, key.status.expires_at?)));
+        let of_key = |key: &KeyEntry, seconds: i64| {
+            (seconds != 0).then(|| of_object(key.id.kind.resource(), &key.id.name, seconds))
+        };
+        let key_expiries = keys().filter_map(|key| of_key(key, key.summary.expires_at));
         gauge(&mut encoder, "gitlabkeys_key_expiry_timestamp_seconds", "When a key expires.", key_expiries)?;
 
-        let renewals = keys().filter(|key| !key.declaration.suspend);
-        let renewals =
-            renewals.filter_map(|key| Some(moment(key.id.kind.resource(), &key.id.name, key.status.renewal_time?)));
+        let renewals = keys().filter_map(|key| of_key(key, key.summary.renews_at));
         gauge(
             &mut encoder,
             "gitlabkeys_key_renewal_timestamp_seconds",

@@ -37,16 +37,16 @@ impl Snapshot {
         if keys.len() != self.keys.len() || !keys.iter().all(|key| self.has(key)) {
             self.outside_changes = self.outside_changes.wrapping_add(1);
         }
-        self.keys = keys.into_iter().map(Arc::new).collect();
-        self.keys.shrink_to_fit();
+        self.keys = keys.iter().map(compact).collect();
         self.keys.sort_by(|one, other| one.key.fingerprint.cmp(&other.key.fingerprint));
         (self.read_at, self.has_no_gaps) = (Some(read_at), false);
     }
 
     pub fn remember(&mut self, key: RegisteredKey) -> Arc<RegisteredKey> {
         self.forget(key.id, &key.key.fingerprint);
-        let (same, key) = (self.range_of(&key.key.fingerprint), Arc::new(key));
+        let (same, key) = (self.range_of(&key.key.fingerprint), compact(&key));
         let replaced = if key.is_readable() { same } else { same.end..same.end };
+        self.keys.reserve_exact(1);
         self.keys.splice(replaced, [key.clone()]);
         key
     }
@@ -61,4 +61,9 @@ impl Snapshot {
         let start = self.keys.partition_point(|key| *key.key.fingerprint < *fingerprint);
         start..self.keys.partition_point(|key| *key.key.fingerprint <= *fingerprint)
     }
+}
+
+/// A copy has none of the spare room that parsing leaves in texts and lists.
+fn compact(key: &RegisteredKey) -> Arc<RegisteredKey> {
+    Arc::new(key.clone())
 }

@@ -2,6 +2,7 @@
 
 use jiff::Timestamp;
 use kube::api::ObjectMeta;
+use serde::{Deserialize, Serialize};
 
 use crate::api::MAX_REQUEST;
 use crate::api::names::{
@@ -14,7 +15,7 @@ const MAX_HANDLES: usize = 64;
 /// A connection has one for each shard.
 const MAX_FINALIZERS: usize = 128;
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Meta {
     pub uid: String,
     pub version: String,
@@ -35,7 +36,7 @@ pub enum Presence {
 }
 
 /// What people ask for in annotations.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Requests {
     pub reconcile: Option<String>,
     pub rotate: Option<String>,

@@ -1,6 +1,7 @@
 //! The namespace and name of an object.
 
 use std::fmt;
+use std::ops::Deref;
 use std::sync::Arc;
 
 use kube::api::ObjectMeta;
@@ -9,16 +10,20 @@ use crate::api::names::is_object_name;
 use crate::api::{ConnectionKind, ConnectionRef};
 use crate::keys::Kind;
 
-/// The namespace is empty for an object that has none.
+/// One pointer wide, since every index and queue has a copy for each object.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Name {
+pub struct Name(Arc<NameParts>);
+
+/// The namespace is empty for an object that has none.
+#[derive(Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct NameParts {
     pub namespace: Arc<str>,
     pub name: Arc<str>,
 }
 
 impl Name {
     pub fn new(namespace: &str, name: &str) -> Self {
-        Self { namespace: namespace.into(), name: name.into() }
+        Self(Arc::new(NameParts { namespace: namespace.into(), name: name.into() }))
     }
 
     pub fn of(metadata: &ObjectMeta) -> Self {
@@ -27,7 +32,7 @@ impl Name {
 
     /// The object called `name` in the same namespace.
     pub fn beside(&self, name: &str) -> Self {
-        Self { namespace: self.namespace.clone(), name: name.into() }
+        Self(Arc::new(NameParts { namespace: self.namespace.clone(), name: name.into() }))
     }
 
     /// The connection that `reference` means to an object of this name.
@@ -36,6 +41,14 @@ impl Name {
             ConnectionKind::GitLabConnection => self.beside(&reference.name),
             ConnectionKind::ClusterGitLabConnection => Self::new("", &reference.name),
         }
+    }
+}
+
+impl Deref for Name {
+    type Target = NameParts;
+
+    fn deref(&self) -> &NameParts {
+        &self.0
     }
 }
 

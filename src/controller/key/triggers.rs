@@ -2,7 +2,7 @@
 
 use crate::api::view::KeyResource;
 use crate::api::{KeyRecord, RecordState};
-use crate::cluster::{Cache, Change, KeyUpdate, Tag};
+use crate::cluster::{Cache, Change, KeyEntry, KeyUpdate, Tag};
 use crate::controller::scheduling::{Item, Queue, wake};
 use crate::plan::status::requeue::Priority;
 
@@ -10,9 +10,9 @@ pub fn on_change(queue: &Queue, cache: &Cache, change: &Change) {
     match change {
         Change::Complete => {
             // Oldest first, so that the first to declare a key manages it.
-            let mut keys: Vec<&KeyResource> = cache.keys().collect();
-            keys.sort_by_key(|resource| (resource.meta.created, &resource.id));
-            keys.into_iter().for_each(|resource| wake::key(queue, resource, Priority::of(resource)));
+            let mut keys: Vec<&KeyEntry> = cache.keys().collect();
+            keys.sort_unstable_by_key(|entry| (entry.summary.created_at, &entry.id));
+            keys.into_iter().for_each(|entry| wake::entry(queue, entry));
         }
         Change::Key(update) => {
             let item = Item::Key(update.id.clone());
@@ -50,8 +50,8 @@ fn wake_heirs(queue: &Queue, cache: &Cache, update: &KeyUpdate) {
         }
         for entry in cache.tagged(&Tag::Fingerprint(record.fingerprint.clone())) {
             // Resources whose adds keep failing must not wake each other in turn.
-            if entry.resource.id != update.id && (record.key_id.is_some() || stands_by(&entry.resource)) {
-                wake::key(queue, &entry.resource, Priority::Change);
+            if entry.id != update.id && (record.key_id.is_some() || stands_by(&entry.resource())) {
+                wake::key(queue, &entry.resource(), Priority::Change);
             }
         }
     }

@@ -30,7 +30,7 @@ fn holders<'c>(cache: &'c Cache, key: &RegisteredKey) -> impl Iterator<Item = &'
 
 /// At rest every key is on record, and this is all that is needed.
 pub fn add_records(claims: &mut Claims, cache: &Cache, keys: &[Arc<RegisteredKey>]) {
-    keys.iter().flat_map(|key| holders(cache, key)).for_each(|entry| claims.add_records(&entry.resource, cache));
+    keys.iter().flat_map(|key| holders(cache, key)).for_each(|entry| claims.add_records(&entry.resource(), cache));
 }
 
 /// Of both kinds, since a resource whose key is unknown holds up every removal from its account.
@@ -44,9 +44,10 @@ pub async fn add_cached(claims: &mut Claims, cluster: &Cluster) {
     {
         let cache = &*cluster.cache();
         for entry in naming(cache, claims) {
+            let resource = entry.resource();
             match &entry.declared {
-                None if claims.needs_key_of(&entry.resource, cache) => unread.push(entry.resource.clone()),
-                declared => claims.add(&entry.resource, declared.as_deref(), cache),
+                None if claims.needs_key_of(&resource, cache) => unread.push(resource),
+                declared => claims.add(&resource, declared.as_deref(), cache),
             }
         }
     }
@@ -94,12 +95,10 @@ pub async fn read_anew(
     let of_kind = async |kind: Kind| {
         let (mut found, position) = {
             let cache = cluster.cache();
-            let entries = naming(&cache, claims)
-                .into_iter()
-                .chain(holders(&cache, key))
-                .filter(|entry| entry.resource.id.kind == kind);
+            let entries =
+                naming(&cache, claims).into_iter().chain(holders(&cache, key)).filter(|entry| entry.id.kind == kind);
             let position = cache.watch_position(kind).filter(|_| cache.count_keys(kind) > MAX_RESOURCES_TO_LIST);
-            (entries.map(|entry| entry.resource.clone()).collect::<Vec<_>>(), position)
+            (entries.map(|entry| entry.resource()).collect::<Vec<_>>(), position)
         };
         if let Some(position) = position
             && let Some(changed) = cluster.keys_changed_since(kind, namespace, position).await
@@ -115,5 +114,5 @@ pub async fn read_anew(
 /// Whether a resource that may concern the account, or its source, has changed after `moment`.
 pub fn has_changed_since(cache: &Cache, claims: &Claims, key: &RegisteredKey, moment: std::time::Instant) -> bool {
     let mut entries = naming(cache, claims).into_iter().chain(holders(cache, key));
-    entries.any(|entry| entry.changed >= moment && claims.may_concern(&entry.resource))
+    entries.any(|entry| entry.changed >= moment && claims.may_concern(&entry.resource()))
 }

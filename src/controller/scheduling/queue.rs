@@ -138,6 +138,10 @@ impl Queue {
 
 impl State {
     fn push(&mut self, item: Item, mut lane: LaneId) {
+        // The items of a lane share one copy of its name.
+        if let Some((known, _)) = self.lanes.get_key_value(&lane) {
+            lane = known.clone();
+        }
         if let Some(slot) = self.slots.get_mut(&item) {
             if slot.lane.priority == Priority::Change
                 && matches!(slot.phase, Phase::Waiting | Phase::Running { again: true })

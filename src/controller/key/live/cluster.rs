@@ -77,7 +77,7 @@ impl ClusterAccess for LiveCluster<'_> {
                 return Ok(Peers { holders: Vec::new(), undecided: true });
             }
             let tagged = cache.tagged(&Tag::Fingerprint(fingerprint.into()));
-            tagged.filter(|entry| entry.resource.id != own.id).map(|entry| entry.resource.clone()).collect()
+            tagged.filter(|entry| entry.id != own.id).map(|entry| entry.resource()).collect()
         };
         if is_live {
             for cached in std::mem::take(&mut others) {

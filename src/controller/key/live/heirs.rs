@@ -23,11 +23,15 @@ impl HeirWaits {
     pub fn must_wait(&self, cache: &Cache, queue: &Queue, own: &KeyResource, fingerprint: &str) -> bool {
         let candidates =
             cache.tagged(&Tag::Fingerprint(fingerprint.into())).chain(cache.tagged(&Tag::Unread(own.id.kind)));
-        let declaring =
-            candidates.filter_map(|entry| Some((Some(entry), wait_for_heir(own, &as_heir(entry), fingerprint)?)));
+        let declaring = candidates.filter_map(|entry| {
+            let resource = entry.resource();
+            let heir =
+                Heir { resource: &resource, declared: entry.declared.as_deref(), has_new_source: entry.has_new_source };
+            wait_for_heir(own, &heir, fingerprint).map(|wait| (Some(entry), wait))
+        });
         let renamed = new_owner_of_secret(cache, own).and_then(|owner| {
             let entry = cache.key(owner);
-            Some((entry, wait_for_renamed(entry.map(|entry| &*entry.resource))?))
+            Some((entry, wait_for_renamed(entry.map(KeyEntry::resource).as_deref())?))
         });
         let heirs: Vec<(Option<&KeyEntry>, Duration)> = renamed.into_iter().chain(declaring).take(MAX_HEIRS).collect();
         let mut waits = self.0.lock();
@@ -40,9 +44,9 @@ impl HeirWaits {
             let idle = heirs
                 .iter()
                 .flat_map(|(entry, _)| entry)
-                .map(|entry| &entry.resource)
+                .map(|entry| entry.resource())
                 .filter(|heir| heir.verdict().is_some());
-            idle.for_each(|heir| wake::key(queue, heir, Priority::Change));
+            idle.for_each(|heir| wake::key(queue, &heir, Priority::Change));
             Instant::now()
         });
         heirs.iter().any(|(_, wait)| since.elapsed() < *wait)
@@ -57,8 +61,4 @@ fn new_owner_of_secret<'a>(cache: &'a Cache, own: &KeyResource) -> Option<&'a Ke
     let secret = cache.secret(&own.id.name.beside(&own.declaration.generation()?.secret_name))?;
     // A resource that never generated a key only ran into another's Secret.
     secret.generated_for.as_ref().filter(|owner| **owner != own.id && own.status.public_key.is_some())
-}
-
-fn as_heir(entry: &KeyEntry) -> Heir<'_> {
-    Heir { resource: &entry.resource, declared: entry.declared.as_deref(), has_new_source: entry.has_new_source }
 }
