@@ -64,3 +64,14 @@ pub struct TokenOrder {
     /// At 00:00 UTC.
     pub expires_at: jiff::Timestamp,
 }
+
+impl TokenDetails {
+    pub fn has_scope(&self, scope: &str) -> bool {
+        self.scopes.iter().any(|held| held == scope)
+    }
+
+    /// True only if that is certain.
+    pub fn is_read_only(&self) -> bool {
+        !self.has_scope("api") && (self.has_scope("read_api") || self.has_scope("read_user"))
+    }
+}

@@ -104,15 +104,14 @@ impl Session {
             let is_admin = self.owner(None, Urgency::Normal).await?.is_some_and(|owner| owner.is_admin);
             let client = self.client();
             let token = advisory(tokens::token_details(&client).await)?;
-            let has = |scope: &str| token.scopes.iter().any(|held| held == scope);
             Ok(TokenFacts {
                 expires_at: token.expires_at,
                 version: advisory(lookups::version(&client).await)?,
-                has_api_scope: has("api"),
-                is_read_only: !has("api") && (has("read_api") || has("read_user")),
+                has_api_scope: token.has_scope("api"),
+                is_read_only: token.is_read_only(),
                 lacks_admin_mode: is_admin
-                    && has("api")
-                    && !has("admin_mode")
+                    && token.has_scope("api")
+                    && !token.has_scope("admin_mode")
                     && lookups::is_refused_admin_routes(&client).await,
             })
         };

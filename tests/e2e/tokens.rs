@@ -350,3 +350,68 @@ fn the_secret_outlives_its_name_the_field_and_the_connection() {
     wait_until("the second event", || bed.count_events("TokenSecretKept") == 2);
     assert_eq!((bed.secret_entry("renamed", "token"), rotations(&bed)), (Some(first), 1));
 }
+
+/// Requests a rotation that GitLab takes 4 s over, and returns once it is under way.
+fn begin_slow_rotation(bed: &Bed) {
+    let (sender, arrived) = std::sync::mpsc::channel();
+    bed.gitlab.state().inject(move |request| {
+        is_rotation(request).then(|| Fault::Slow(Duration::from_secs(4))).inspect(|_| _ = sender.send(()))
+    });
+    request(bed);
+    arrived.recv_timeout(Duration::from_secs(60)).unwrap();
+}
+
+#[test]
+fn what_happens_to_the_secret_during_a_slow_rotation_starts_no_second_one() {
+    let interferences: [fn(&Bed, &Value); 3] = [
+        |bed, _| bed.delete("Secret", LIVE),
+        |bed, backup| _ = bed.put_back(backup),
+        |bed, _| rotating(bed, json!({"secretName": "renamed"})),
+    ];
+    for (interfere, secret) in interferences.into_iter().zip([LIVE, LIVE, "renamed"]) {
+        let (bed, first, token) = started(ALICE_TOKEN, ALICE);
+        let (second, backup) = (bed.start(), bed.get("Secret", LIVE).unwrap());
+        let passes = || first.metric(&["gitlabkeys_passes_total"]) + second.metric(&["gitlabkeys_passes_total"]);
+        wait_until("the second operator", || second.metric(&["gitlabkeys_passes_total"]) > 0.0);
+        let before = passes();
+        begin_slow_rotation(&bed);
+        wait_until("the other operator to see the claim", || passes() > before + 1.0);
+        interfere(&bed, &backup);
+        wait_until("the successor", || {
+            bed.secret_entry(secret, "token").is_some_and(|held| held != token && bed.live_tokens(ALICE) == [held])
+        });
+        assert_eq!(bed.gitlab.state().reuses, 0);
+    }
+}
+
+#[test]
+fn a_slow_reply_is_awaited_and_follows_a_renamed_connection() {
+    let (bed, _operator, token) = started(ALICE_TOKEN, ALICE);
+    bed.edit(CONNECTION, "default", json!({"timeout": "2s"}));
+    begin_slow_rotation(&bed);
+    bed.remove(CONNECTION, "default");
+    bed.annotate("Secret", LIVE, "token-for", "GitLabConnection/renamed");
+    wait_until("the successor", || stored(&bed) != token && bed.live_tokens(ALICE) == [stored(&bed)]);
+}
+
+#[test]
+fn a_secret_that_is_deleted_while_gitlab_is_down_is_put_back() {
+    let (bed, operator, token) = started(ALICE_TOKEN, ALICE);
+    drop(operator);
+    bed.gitlab.state().inject(|_| Some(Fault::Reply(Reply::text(503, ""))));
+    let operator = bed.start();
+    wait_until("a pass", || operator.metric(&["gitlabkeys_passes_total"]) > 0.0);
+    bed.remove("Secret", LIVE);
+    bed.gitlab.state().heal();
+    wait_until("the Secret", || stored(&bed) == token);
+}
+
+#[test]
+fn a_new_token_that_can_only_read_does_not_end_the_working_one() {
+    let (bed, _operator, token) = started(ALICE_TOKEN, ALICE);
+    let reader = bed.gitlab.state().issue(Token { user: ALICE, scopes: vec!["read_user"], ..Token::default() });
+    bed.set_secret("default", &[("token", reader.as_bytes())]);
+    wait_until("its check", || bed.gitlab.state().log.iter().any(|entry| entry.request.token == Some(reader.clone())));
+    bed.check_now(CONNECTION, "default");
+    assert!(stored(&bed) == token && bed.live_tokens(ALICE).contains(&token));
+}

@@ -24,6 +24,8 @@ pub enum Fault {
     },
     /// Cut the connection now, and do the work later.
     Late(Duration),
+    /// Do the work after so long, and answer then.
+    Slow(Duration),
     Hang,
     EndlessBody,
     Trickle,
@@ -34,6 +36,13 @@ pub async fn answer(state: Arc<Mutex<GitLab>>, request: hyper::Request<Bytes>) -
     let (fault, latency) = {
         let mut gitlab = state.lock();
         (gitlab.rules.iter_mut().find_map(|rule| rule(&request)), gitlab.settings.latency)
+    };
+    let fault = match fault {
+        Some(Fault::Slow(delay)) => {
+            tokio::time::sleep(delay).await;
+            None
+        }
+        fault => fault,
     };
     let (reply, fault) = {
         let mut gitlab = state.lock();

@@ -15,12 +15,17 @@ use crate::plan::token::{Method, Order};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+/// To hang up on a rotation is to lose the token, so it gets as long as GitLab gives any request.
+const LONGEST_REQUEST: Duration = Duration::from_secs(60);
 /// For a reply that costs no token if it is not stored.
 const ATTEMPTS: u32 = 3;
 
 pub async fn exchange(client: Arc<Client>, order: Order, mut secret: TokenSecret) -> Reply {
     let hold = client.live_token.as_ref().filter(|_| order.method == Method::Rotate).map(LiveToken::hold);
-    let client = client.with_token(&order.claimed.token);
+    let mut client = client.with_token(&order.claimed.token);
+    if order.method == Method::Rotate {
+        client.limits.timeout = LONGEST_REQUEST;
+    }
     let result = match order.method {
         Method::Rotate => rotate_own_token(&client, order.token.expires_at).await,
         Method::Create(user_id) => create_token(&client, &TokenOwner::User(user_id), &order.token).await,
@@ -48,7 +53,7 @@ pub async fn exchange(client: Arc<Client>, order: Order, mut secret: TokenSecret
 
 async fn store(order: &Order, reply: &Reply, secret: &mut TokenSecret, failures: u32) -> Result<(), Abort> {
     if failures > 0 {
-        secret.read().await?;
+        secret.read_claimed(&order.claimed).await?;
     }
     match settle(order, reply, secret.stored.as_ref(), Timestamp::now()) {
         Some(stored) => secret.store(&stored).await,

@@ -11,7 +11,7 @@ use super::token_secret::{TokenSecret, former_token};
 use super::{OpenConnection, Sessions};
 use crate::api::names::{OPERATOR, TOKEN_DIGEST_LABEL, digest};
 use crate::api::time::after;
-use crate::api::view::{Connection, Input, Name, Rotation, Settings};
+use crate::api::view::{Connection, Input, Limits, Name, Rotation, Settings};
 use crate::api::{Event, Failure, Problem, Reason, Token, TokenDetails};
 use crate::cluster::{Abort, Cluster, Scope};
 use crate::controller::scheduling::{Drain, Errands, Writing};
@@ -71,10 +71,14 @@ impl<'a> Renewal<'a> {
             Err(problem) if problem.reason == Reason::KubernetesError => return Err(problem.into()),
             entry => entry.ok().and_then(|bytes| Token::read(&bytes).ok()),
         };
-        let spare = match self.sessions.spare_token(&connection.name) {
-            None => former_token(cluster, connection).await?,
-            remembered => remembered,
+        let spare = match (self.sessions.spare_token(&connection.name), former_token(cluster, connection).await?) {
+            (Some(remembered), Some(former)) if remembered.token == former.token => Some(former),
+            (remembered, former) => remembered.or(former),
         };
+        // GitLab may be down for as long as the Secret lasts.
+        if let (None, Some(stored)) = (&spare, &secret.stored) {
+            self.sessions.keep_spare_token(&connection.name, stored.clone());
+        }
         let occasion = digest([format!("{} {:?}", meta.generation, (&meta.requests.rotate, &meta.requests.reconcile))]);
         let claim_name = format!("{OPERATOR}-{:016x}", fastrand::u64(..));
         let (mut observed, mut exclusion) = (Observed::default(), None);
@@ -98,6 +102,10 @@ impl<'a> Renewal<'a> {
                 claim_name: &claim_name,
                 now: Timestamp::now(),
             }) {
+                Step::Check(token) if exclusion.is_some() => {
+                    let limits = Limits { requests_per_minute: None, ..client.limits };
+                    observed.checks.push((token.clone(), check(&Client { limits, ..(*client).clone() }, &token).await));
+                }
                 Step::Check(token) => observed.checks.push((token.clone(), check(&client, &token).await)),
                 Step::ReadPowers => observed.method = Some(method(&open).await),
                 Step::ReadRivals(token) => {
@@ -137,6 +145,8 @@ impl<'a> Renewal<'a> {
     }
 
     async fn exclude(&self, client: &Client) -> Result<Exclusion<'a>, Abort> {
+        // For the last check and the rotation, which must not wait under the ceiling once the claim is stored.
+        client.reserve(2).await.map_err(|error| error.problem("rotate the token"))?;
         let no_writes = async { Some(client.live_token.as_ref()?.exclude_writes().await) };
         let _no_writes = tokio::time::timeout(LONGEST_WAIT_FOR_WRITES, no_writes).await.map_err(|_| Abort::Stale)?;
         Ok(Exclusion { _no_writes, _no_stop: self.drain.begin_writing().await })

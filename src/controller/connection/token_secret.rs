@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use k8s_openapi::api::core::v1::Secret;
+use kube::ResourceExt;
 
+use crate::api::names::TOKEN_FOR_ANNOTATION;
 use crate::api::view::{Connection, Name};
 use crate::api::{Problem, Reason, Token};
 use crate::cluster::{Abort, Cluster};
@@ -30,6 +32,17 @@ impl TokenSecret {
 
     pub async fn read(&mut self) -> Result<(), Problem> {
         self.take(self.cluster.secret(&self.name).await?)
+    }
+
+    /// The same, but follows the Secret to a connection that has been renamed since `claimed` was stored.
+    pub async fn read_claimed(&mut self, claimed: &StoredToken) -> Result<(), Problem> {
+        let found = self.cluster.secret(&self.name).await?;
+        let still_claimed =
+            found.as_ref().filter(|found| secret::read_any(found).is_some_and(|held| held.token == claimed.token));
+        if let Some(owner) = still_claimed.and_then(|found| found.annotations().get(TOKEN_FOR_ANNOTATION)) {
+            self.owner = owner.clone();
+        }
+        self.take(found)
     }
 
     fn take(&mut self, found: Option<Secret>) -> Result<(), Problem> {

@@ -10,6 +10,7 @@ use crate::api::{Problem, Reason, Token, TokenDetails};
 pub(super) fn working_token<'a>(facts: &'a Facts) -> Result<(&'a StoredToken, &'a TokenDetails), Stop> {
     let mut refusal = None;
     if let Some(stored) = facts.stored {
+        restore_claim(facts, stored)?;
         take_up_new_source(facts, stored)?;
         match facts.observed.require_check(&stored.token)? {
             Check::Accepted(details) => return Ok((stored, details)),
@@ -18,8 +19,8 @@ pub(super) fn working_token<'a>(facts: &'a Facts) -> Result<(&'a StoredToken, &'
         }
     }
     // The Secret has been lost, renamed or restored to an earlier token, or it is still to be made.
-    let spare = facts.spare.map(|spare| spare.edited(|state| state.claim = None));
-    for candidate in spare.into_iter().chain(facts.source.cloned().map(StoredToken::given)) {
+    // A claim goes with its token, since another process may be rotating that.
+    for candidate in facts.spare.cloned().into_iter().chain(facts.source.cloned().map(StoredToken::given)) {
         match facts.observed.require_check(&candidate.token)? {
             Check::Accepted(_) => return store(candidate),
             Check::Unknown(problem) => return Err(problem.clone().into()),
@@ -29,7 +30,20 @@ pub(super) fn working_token<'a>(facts: &'a Facts) -> Result<(&'a StoredToken, &'
     Err(without_token(facts, refusal).into())
 }
 
-/// A value that does not work is passed over, since a GitOps tool may have put a dead one back.
+/// A restore can erase the claim of a rotation that is under way. Its own process ends it only with a new token or
+/// a setback.
+fn restore_claim(facts: &Facts, stored: &StoredToken) -> Result<(), Stop> {
+    let setback_time = |stored: &StoredToken| stored.state.setback.as_ref().map(|setback| setback.retry_at);
+    let is_erased = |spare: &&StoredToken| {
+        (&spare.token, &stored.state.claim) == (&stored.token, &None)
+            && setback_time(stored) <= setback_time(spare)
+            && spare.state.claim.as_ref().is_some_and(|claim| claim.holds_until() > facts.now)
+    };
+    let erased = facts.spare.filter(is_erased);
+    erased.map_or(Ok(()), |spare| store(stored.edited(|state| state.claim = spare.state.claim.clone())))
+}
+
+/// A value that does not work, or can only read, is passed over, since a GitOps tool may have put a dead one back.
 fn take_up_new_source(facts: &Facts, stored: &StoredToken) -> Result<(), Stop> {
     let Some(source) = facts.source.filter(|source| source.digest() != stored.state.source) else { return Ok(()) };
     if stored.state.claim.as_ref().is_some_and(|claim| claim.awaited_until() > facts.now) {
@@ -38,7 +52,7 @@ fn take_up_new_source(facts: &Facts, stored: &StoredToken) -> Result<(), Stop> {
     if *source == stored.token {
         return store(stored.edited(|state| state.source = source.digest()));
     }
-    if !matches!(facts.observed.require_check(source)?, Check::Accepted(_)) {
+    if !matches!(facts.observed.require_check(source)?, Check::Accepted(details) if !details.is_read_only()) {
         return Ok(());
     }
     // Nobody else knows of a token that we made, so it must not stay live.
