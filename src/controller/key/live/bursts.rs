@@ -33,11 +33,19 @@ struct BurstId {
 #[derive(Default)]
 struct Burst {
     tally: Mutex<Tally>,
-    members: Mutex<HashMap<(AccountId, Kind), usize>>,
+    members: Mutex<HashMap<(AccountId, Kind), Sharers>>,
     /// When the wait last ended. Its holder watches the tally for everyone.
     released_at: tokio::sync::Mutex<Option<Instant>>,
     /// Stands in for the lane, for those that have left it.
     workers: std::sync::OnceLock<Arc<Semaphore>>,
+}
+
+/// The deletions that need one list.
+#[derive(Default)]
+struct Sharers {
+    left: usize,
+    /// So that the last few of many do not each ask by id.
+    most: usize,
 }
 
 /// One deletion, for as long as its reconcile lasts.
@@ -60,8 +68,10 @@ impl Bursts {
         let list = (shared_account(resource)?.id(), resource.id.kind);
         let id = BurstId { namespace: resource.id.name.namespace.clone(), connection: resource.connection() };
         let burst = self.all.get(id, Duration::ZERO);
-        *burst.members.lock().entry(list.clone()).or_default() += 1;
         {
+            let members = &mut *burst.members.lock();
+            let sharers = members.entry(list.clone()).or_default();
+            (sharers.left, sharers.most) = (sharers.left + 1, sharers.most.max(sharers.left + 1));
             let tally = &mut *burst.tally.lock();
             (tally.under_way, tally.last_arrival) = (tally.under_way + 1, Some(Instant::now()));
         }
@@ -72,7 +82,7 @@ impl Bursts {
 impl Member<'_> {
     /// How many deletions need this account's list.
     pub fn sharers(&self) -> usize {
-        self.burst.members.lock().get(&self.list).copied().unwrap_or_default()
+        self.burst.members.lock().get(&self.list).map_or(0, |sharers| sharers.most)
     }
 
     /// Waits for the others, if there are any.
@@ -107,7 +117,8 @@ impl Drop for Member<'_> {
     fn drop(&mut self) {
         self.burst.tally.lock().under_way -= 1;
         let members = &mut *self.burst.members.lock();
-        if members.get_mut(&self.list).is_some_and(|count| std::mem::replace(count, *count - 1) == 1) {
+        members.get_mut(&self.list).into_iter().for_each(|sharers| sharers.left -= 1);
+        if members.get(&self.list).is_some_and(|sharers| sharers.left == 0) {
             members.remove(&self.list);
         }
     }
