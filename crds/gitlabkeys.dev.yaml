@@ -2096,6 +2096,9 @@ spec:
     - jsonPath: .spec.undeclaredKeys
       name: Action
       type: string
+    - jsonPath: .spec.suspend
+      name: Suspended
+      type: boolean
     - jsonPath: .status.undeclaredCount
       name: Undeclared
       type: integer

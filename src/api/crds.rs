@@ -20,7 +20,7 @@ pub fn crds() -> Vec<CustomResourceDefinition> {
         expires(".status.tokenExpiresAt"),
         column("Version", "string", ".status.version"),
     );
-    let policy_columns = columns(
+    let mut policy_columns = columns(
         [
             column("Action", "string", ".spec.undeclaredKeys"),
             column("Undeclared", "integer", ".status.undeclaredCount"),
@@ -28,6 +28,7 @@ pub fn crds() -> Vec<CustomResourceDefinition> {
         column("Compliant", "string", &condition("Compliant", "status")),
         column("Findings", "string", &condition("Compliant", "message")),
     );
+    policy_columns.insert(1, column("Suspended", "boolean", ".spec.suspend"));
     vec![
         finish(GitLabConnection::crd(), &connection_columns, None),
         finish(ClusterGitLabConnection::crd(), &connection_columns, None),

@@ -16,6 +16,9 @@ use crate::keys::{Draft, RegisteredKey, RemovalMethod};
 
 /// When the limit on lists is used up, so few removals go by id rather than wait.
 const FEW_REMOVALS: usize = 3;
+/// How long GitLab may take to carry out a removal that it has not answered, with room for a last look.
+const DOUBT: Duration = Duration::from_secs(90);
+const POLL_IN_DOUBT: Duration = Duration::from_secs(5);
 /// How long GitLab may take to send a hook about a write of ours.
 const LATEST_ECHO: Duration = Duration::from_secs(600);
 
@@ -27,6 +30,8 @@ pub struct KeyList {
     snapshot: Mutex<Snapshot>,
     /// Our latest writes, which GitLab tells us of again in hooks.
     own_writes: Mutex<VecDeque<(KeyEvent, Instant)>>,
+    /// When GitLab last left a removal unanswered.
+    unanswered_at: Mutex<Option<Instant>>,
     name_check: Mutex<Option<NameCheck>>,
 }
 
@@ -63,6 +68,7 @@ impl KeyList {
         not_before: Option<Instant>,
         urgency: Urgency,
     ) -> Result<Instant, Error> {
+        let not_before = not_before.max(self.poll_interval().and_then(|poll| Instant::now().checked_sub(poll)));
         let cached = || self.snapshot.lock().read_since(not_before);
         if let Some(read_at) = cached() {
             return Ok(read_at);
@@ -76,6 +82,11 @@ impl KeyList {
         self.snapshot.lock().replace(keys, read_at);
         self.forget_old_writes();
         Ok(read_at)
+    }
+
+    /// How often the list must be read, while a key in it may yet go through a removal that was not answered.
+    pub fn poll_interval(&self) -> Option<Duration> {
+        self.unanswered_at.lock().filter(|at| at.elapsed() < DOUBT).map(|_| POLL_IN_DOUBT)
     }
 
     /// Makes the list serve `removals` removals, as proof that a key is there and that it is not. Returns false if
@@ -232,6 +243,9 @@ impl ListWriter {
         how: RemovalMethod,
     ) -> Result<(), Error> {
         let result = routes.remove(id, how).await;
+        if result.as_ref().is_err_and(|error| error.failure.is_uncertain()) {
+            *self.list.unanswered_at.lock() = Some(Instant::now());
+        }
         // A key wrongly taken for gone costs a second read; one wrongly taken for present is lost.
         if result.as_ref().err().is_none_or(|error| error.failure.is_uncertain()) {
             self.list.snapshot.lock().forget(id, fingerprint);

@@ -13,7 +13,11 @@ fn an_account_that_is_not_active_is_shown_and_warned_of_once() {
     bed.wait_for_event("UserNotActive");
     bed.assert_at_rest(&operator, 2);
     assert_eq!(bed.count_events("UserNotActive"), 1);
-    assert!(bed.requests().iter().all(|request| ["GET /users", "GET /users/2/keys", "GET /users/alice/keys"].contains(&&**request)));
+    assert!(
+        bed.requests()
+            .iter()
+            .all(|request| ["GET /users", "GET /users/2/keys", "GET /users/alice/keys"].contains(&&**request))
+    );
 }
 
 #[test]

@@ -167,6 +167,7 @@ fn undeclared(holdings: &Holdings, forecasts: &[Forecast]) -> Vec<Undeclared> {
                 .filter(|f| f.user.as_ref() == Some(user) && f.place.kind.as_deref() == Some(kind.resource()))
                 .map(|f| f.place.resource())
                 .collect(),
+            has_unknown_neighbour: unknown.iter().any(|f| f.user.as_ref() == Some(user)),
             ruling: None,
         })
         .collect()

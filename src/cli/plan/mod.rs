@@ -19,7 +19,7 @@ use crate::manifests::{Manifests, Place, Severity};
 
 const LIMITS: &str = "Without the cluster, this cannot show the removal of a resource's earlier key or of a deleted \
     resource's key, a move between accounts (which unverifies a GPG key's commits), a rotation, \
-    or a refusal by a grant, by serviceAccounts or by the instance's rules.";
+    or a refusal by a grant, by serviceAccounts or by the instance's rules. Keys that other manifests declare show as undeclared.";
 
 /// Show what applying manifests would do in GitLab, and write nothing
 #[derive(clap::Args)]

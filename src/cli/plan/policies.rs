@@ -18,6 +18,9 @@ pub struct Undeclared {
     pub title: Option<String>,
     /// Resources on this account whose key cannot be known from the manifests.
     pub may_belong_to: Vec<String>,
+    /// The account has such a resource of either kind, which may hold up every removal.
+    #[serde(skip)]
+    pub has_unknown_neighbour: bool,
     /// Of the policies that cover the key, the one that does most.
     #[serde(flatten)]
     pub ruling: Option<Ruling>,
@@ -34,7 +37,7 @@ pub struct Ruling {
 pub enum PolicyAction {
     Allow,
     Report,
-    /// It is removed unless it is the key of a resource that `plan` cannot see into.
+    /// That depends on a resource that `plan` cannot see into.
     Unknown,
     /// More keys are due than `maxRemovals` allows.
     Refuse,
@@ -47,7 +50,7 @@ impl Ruling {
         match self.action {
             PolicyAction::Allow => format!("{policy} allows it"),
             PolicyAction::Report => format!("{policy} reports it"),
-            PolicyAction::Unknown => format!("{policy} would remove it if it does not"),
+            PolicyAction::Unknown => format!("{policy} may remove it, depending on the unknown resources"),
             PolicyAction::Refuse => format!("{policy} would remove none, for TooManyRemovals"),
             PolicyAction::Remove => format!("{policy} would remove it"),
         }
@@ -60,7 +63,7 @@ pub fn apply(PolicyManifest { place, rules, .. }: &PolicyManifest, keys: &mut [U
         _ if !rules.kinds.iter().any(|kind| kind.resource() == key.kind) => None,
         _ if is_allowed(rules, key.fingerprint.as_deref()) => Some(PolicyAction::Allow),
         UndeclaredKeyAction::Report => Some(PolicyAction::Report),
-        UndeclaredKeyAction::Remove if key.may_belong_to.is_empty() => Some(PolicyAction::Remove),
+        UndeclaredKeyAction::Remove if !key.has_unknown_neighbour => Some(PolicyAction::Remove),
         UndeclaredKeyAction::Remove => Some(PolicyAction::Unknown),
     };
     let are_too_many = keys.iter().filter(|key| action(key) == Some(PolicyAction::Remove)).count() > rules.max_removals;

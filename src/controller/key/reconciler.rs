@@ -84,7 +84,11 @@ impl KeyReconciler<'_> {
                     }
                 }
                 let (list_age, reported_at, now) = (gitlab.list_age(), reported.at, Timestamp::now());
-                requeue::for_key(&KeyFacts { resource, status, outcome, problem, list_age, reported_at, now }, attempt)
+                let poll_interval = gitlab.poll_interval();
+                requeue::for_key(
+                    &KeyFacts { resource, status, outcome, problem, list_age, poll_interval, reported_at, now },
+                    attempt,
+                )
             }
             Err(Abort::Stale) => match cluster.refresh(kind, &id.name).await {
                 Ok(None) => Reconciled::SKIPPED,

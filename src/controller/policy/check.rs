@@ -102,7 +102,13 @@ impl Checker<'_> {
             UndeclaredKeyAction::Report => None,
         };
         let account = survey.account(username);
+        let awaited = account.awaited.clone();
         account.update(username, self.rules, &lists, Timestamp::now());
+        if let Some(id) = account.awaited.as_ref().filter(|_| account.awaited != awaited) {
+            // Status cannot name a resource of another namespace.
+            let awaited = format!("{} {}", id.kind.resource(), id.name);
+            tracing::info!(resource = %self.policy.name, username, awaited, "removals wait for a resource's key");
+        }
         account.obstacle = obstacle;
         Ok(())
     }

@@ -65,7 +65,10 @@ impl PolicyReconciler<'_> {
             return Reconciled::SKIPPED;
         };
         let result = match policy.rules.as_ref().ok().filter(|rules| !rules.suspend) {
-            None => self.store(&policy, report::idle(&policy, Timestamp::now())).await.map(|_| Reconciled::SKIPPED),
+            None => {
+                self.memory.lock().remove(name);
+                self.store(&policy, report::idle(&policy, Timestamp::now())).await.map(|_| Reconciled::SKIPPED)
+            }
             Some(rules) => {
                 let mut memory = self.recall(&policy, rules);
                 let result = self.enforce(&policy, rules, &mut memory, &hinted, attempt).await;

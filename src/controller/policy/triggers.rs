@@ -1,5 +1,7 @@
 //! Which changes call for a reconcile of a policy.
 
+use crate::api::UndeclaredKey;
+use crate::api::declaration::UserSelector;
 use crate::api::view::Policy;
 use crate::cluster::{Cache, Change, Tag};
 use crate::controller::scheduling::{Item, Queue};
@@ -21,8 +23,18 @@ pub fn on_change(queue: &Queue, cache: &Cache, change: &Change) {
             let is_claimed = |fingerprint: &String| {
                 update.changed_tags.iter().any(|tag| matches!(tag, Tag::Fingerprint(tagged) if tagged == fingerprint))
             };
+            let may_be_about = |key: &UndeclaredKey| {
+                update.edited().is_some_and(|resource| match &resource.declaration.user {
+                    UserSelector::Name(name) => *name == key.username,
+                    _ => true,
+                })
+            };
             wake_where(&|policy| {
-                policy.status.undeclared.iter().any(|key| key.fingerprint.as_ref().is_some_and(is_claimed))
+                policy
+                    .status
+                    .undeclared
+                    .iter()
+                    .any(|key| may_be_about(key) || key.fingerprint.as_ref().is_some_and(is_claimed))
             });
         }
         Change::Connection(update) if update.is_edit() || update.has_recovered() => {

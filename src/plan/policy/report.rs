@@ -14,6 +14,8 @@ use crate::plan::status::requeue::{self, Attempt, Priority, Reconciled};
 const COMPLIANT: &str = "Compliant";
 /// How often a policy looks whether the resource that it waits for has come to know its key.
 const AWAITED_POLL: Duration = Duration::from_secs(5);
+/// A check that fails less often than this in a row leaves the conditions as they are.
+const FAILURES_TO_REPORT: u32 = 3;
 const MAX_NAMED: usize = 5;
 
 pub struct Report {
@@ -33,9 +35,11 @@ pub fn report(
     now: Timestamp,
 ) -> Report {
     let (old, generation) = (&policy.status, policy.meta.generation);
+    let is_blind = general.is_some() || survey.accounts.values().any(|account| account.failures >= FAILURES_TO_REPORT);
     let problem =
         general.or_else(|| too_many(rules, survey, now)).or_else(|| of_accounts(survey)).or_else(|| unchecked(survey));
-    let is_complete = survey.accounts.values().all(|account| account.checked_at.is_some() && account.problem.is_none());
+    let is_complete =
+        !is_blind && survey.accounts.values().all(|account| account.checked_at.is_some() && account.problem.is_none());
     let count = survey.findings().count();
     let pinned = survey.accounts.iter().filter_map(|(name, account)| Some((name.clone(), account.user_id?)));
     let mut status = PolicyStatus {
@@ -49,7 +53,7 @@ pub fn report(
     if policy.asks_for_check() && !is_passing {
         status.last_handled_reconcile_at = policy.meta.requests.reconcile.clone();
     }
-    let verdict_stands = is_passing && policy.is_ready();
+    let verdict_stands = is_passing && !is_blind && policy.is_ready();
     let mut events = Vec::new();
     if !verdict_stands {
         let success = "Every account has been checked.";
@@ -76,9 +80,11 @@ pub fn report(
     Report { status, problem, events }
 }
 
-/// For a policy that is suspended, or whose spec cannot be read. What it had found stays.
+/// For a policy that is suspended, or whose spec cannot be read. What it had found stays, but nobody is watching
+/// those keys, so their grace periods start anew.
 pub fn idle(policy: &Policy, now: Timestamp) -> PolicyStatus {
     let mut status = PolicyStatus { observed_generation: Some(policy.meta.generation), ..policy.status.clone() };
+    status.undeclared.iter_mut().for_each(|key| key.undeclared_since = None);
     let problem = match &policy.rules {
         Err(fault) => Some(Problem::new(Reason::InvalidSpec, format!("{fault}."))),
         Ok(_) => status
@@ -102,7 +108,7 @@ pub fn refusal_in_a_shard() -> Problem {
 fn too_many(rules: &PolicyRules, survey: &Survey, now: Timestamp) -> Option<Problem> {
     let Due::TooMany(count) = survey.due(rules, now) else { return None };
     let message = format!(
-        "{count} keys are due for removal and maxRemovals is {}, so none is removed. Check that no manifests are \
+        "The number of keys due for removal is {count} and maxRemovals is {}, so none is removed. Check that no manifests are \
          missing, and then declare the keys or raise maxRemovals.",
         rules.max_removals
     );
@@ -140,9 +146,9 @@ fn findings_in_words(policy: &Policy, survey: &Survey, count: usize) -> String {
             Some(id) if id.name.namespace == policy.name.namespace => id.as_owner(),
             Some(_) => "a resource in another namespace".into(),
             None if account.findings.iter().all(|key| key.undeclared_since.is_some()) => return None,
-            None => return Some(format!("A key of {username} is not removed, because a resource that cannot be shown to manage the account declares it.")),
+            None => return Some(format!("A key of {username} is not removed, because a resource in another namespace names it, through a connection that does not work or has another address.")),
         };
-        Some(format!("Nothing is removed from {username} until the key of {resource} is known."))
+        Some(format!("Nothing is removed from {username} until the key and account of {resource} are known."))
     });
     sentences.extend(waits.take(MAX_NAMED));
     if survey.findings().any(|key| key.kept_by_gitlab) {

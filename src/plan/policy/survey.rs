@@ -30,6 +30,8 @@ pub struct AccountSurvey {
     pub findings: Vec<UndeclaredKey>,
     /// Why the last check or removal failed.
     pub problem: Option<Problem>,
+    /// How many checks in a row GitLab or Kubernetes has failed.
+    pub failures: u32,
     /// Why its keys can be seen, but none may be removed.
     pub obstacle: Option<Problem>,
     pub awaited: Option<KeyId>,
@@ -126,7 +128,7 @@ impl AccountSurvey {
             first => {
                 let message = format!(
                     "The name {username} meant user id {first}, and now means user id {user_id}, whose keys are left alone. \
-                     Correct usernames or, to accept the new user, take the name out and then put it back."
+                     Correct usernames or, to accept the new user, take the name out and put it back, or make the policy anew."
                 );
                 Err(Problem::new(Reason::UserChanged, message))
             }
@@ -138,6 +140,7 @@ impl AccountSurvey {
         if matches!(problem.reason, Reason::UserNotFound | Reason::UserChanged | Reason::NotGranted) {
             self.findings.clear();
         }
+        self.failures = self.failures.saturating_add((problem.reason != Reason::RateLimited).into());
         self.problem = Some(problem);
     }
 
@@ -158,7 +161,7 @@ impl AccountSurvey {
         }
         self.findings.sort_by_key(|key| (key.kind, key.key_id));
         self.checked_at = Some(now).filter(|_| lists.len() == rules.kinds.len()).or(self.checked_at);
-        self.problem = None;
+        (self.problem, self.failures) = (None, 0);
     }
 
     /// The key has gone, whoever removed it.

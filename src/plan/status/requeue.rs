@@ -116,18 +116,21 @@ pub struct KeyFacts<'a> {
     pub problem: Option<&'a Problem>,
     /// The age of the list of keys that the reconcile relied on.
     pub list_age: Duration,
+    /// Replaces a longer interval, while an unanswered removal may yet take a key from the account.
+    pub poll_interval: Option<Duration>,
     /// When the status was worked out.
     pub reported_at: Timestamp,
     pub now: Timestamp,
 }
 
 pub fn for_key(facts: &KeyFacts, attempt: Attempt) -> Reconciled {
-    let KeyFacts { resource, status, outcome, problem, list_age, reported_at, now } = *facts;
+    let KeyFacts { resource, status, outcome, problem, list_age, poll_interval, reported_at, now } = *facts;
     let planned = match problem {
         Some(problem) => for_failed_key(resource, status, problem, attempt),
         // Timed from the list, so that all the resources of an account come due together and share the next.
         None => {
-            let wait = (resource.declaration.interval + MARGIN).saturating_sub(list_age);
+            let interval = resource.declaration.interval.min(poll_interval.unwrap_or(Duration::MAX));
+            let wait = (interval + MARGIN).saturating_sub(list_age);
             Reconciled::requeue(Ending::Ready, wait, Priority::DriftCheck)
         }
     };

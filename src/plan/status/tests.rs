@@ -75,7 +75,8 @@ impl Case {
     fn requeue(&self) -> String {
         let (report, resource, outcome) = (self.report(), &self.resource, &self.findings.outcome);
         let (status, problem, list_age) = (&report.status, report.problem.as_ref(), Duration::from_secs(100));
-        let facts = KeyFacts { resource, status, outcome, problem, list_age, reported_at: NOW, now: NOW };
+        let facts =
+            KeyFacts { resource, status, outcome, problem, list_age, poll_interval: None, reported_at: NOW, now: NOW };
         let requeue = requeue::for_key(&facts, self.attempt).requeue.unwrap();
         format!("{} s, {:?}", requeue.after.as_secs(), requeue.priority)
     }

@@ -42,9 +42,7 @@ fn a_restore_in_any_order_loses_no_key() {
     restored.reason(POLICY, "policy", "ConnectionNotReady");
     let restored = restored.connected(ROOT_TOKEN);
     restored.ready(SSH, "bot");
-    restored.wait_for(POLICY, "policy", |policy| {
-        compliance(policy).contains("until the key of UserGPGKey/sourced is known")
-    });
+    restored.wait_for(POLICY, "policy", |policy| compliance(policy).contains("UserGPGKey/sourced are known"));
     wait_for_checks(&operator);
     assert_eq!(bed.fingerprints().len(), 3);
     restored.set_secret("source", &[("key", from_secret.public.as_bytes())]);
@@ -137,4 +135,19 @@ fn every_granted_namespace_counts_and_no_other() {
     team.remove(SSH, "confidential");
     wait_for_removal(&home, &of_outsider);
     assert_eq!(home.fingerprints(), [of_team.fingerprint, of_bob.fingerprint]);
+}
+
+#[test]
+fn a_key_that_is_adopted_while_its_removal_is_unanswered_comes_back() {
+    let (bed, _operator) = Bed::running();
+    let key = stray(&bed, ALICE, KeyType::Ssh);
+    let id = bed.held(&key).unwrap().id;
+    let mut late = Some(Fault::Late(Duration::from_secs(4)));
+    bed.gitlab
+        .state()
+        .inject(move |request| (request.method == "DELETE").then(|| late.take().unwrap_or(api_error(503))));
+    enforce(&bed, json!({"interval": "1h"}));
+    wait_until("the removal", || !bed.writes().is_empty());
+    bed.place("key", &key, json!({"interval": "1h"}));
+    wait_until("the key to be back", || bed.held(&key).is_some_and(|held| held.id != id));
 }

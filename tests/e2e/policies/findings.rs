@@ -77,7 +77,7 @@ fn nothing_goes_while_too_many_are_due_or_the_policy_is_suspended_or_deleted() {
     (0..120).for_each(|n| _ = stray(&bed, [ALICE, BOB][n / 110], KeyType::Ssh));
     enforce(&bed, json!({"usernames": ["alice", "bob"], "maxRemovals": 119}));
     let policy = bed.reason(POLICY, "policy", "TooManyRemovals");
-    assert_says(message(&policy), "120 keys are due");
+    assert_says(message(&policy), "is 120 and");
     assert_eq!(policy["status"]["undeclared"].as_array().unwrap().len(), 100);
     wait_for_checks(&operator);
     bed.edit(POLICY, "policy", json!({"maxRemovals": 120, "suspend": true}));
@@ -172,4 +172,36 @@ fn keys_go_on_where_policies_cannot_be_listed() {
     proxy.inject(|_, _| None);
     police(&bed, json!({}));
     bed.ready(POLICY, "policy");
+}
+
+#[test]
+fn a_policy_that_cannot_check_does_not_claim_that_all_is_well() {
+    let (bed, _operator) = Bed::running();
+    police(&bed, json!({}));
+    bed.ready(POLICY, "policy");
+    bed.gitlab.state().inject(|request| request.is_list().then(|| Fault::Reply(Reply::text(500, ""))));
+    assert_says(&compliance(&bed.reason(POLICY, "policy", "GitLabUnavailable")), "Unknown NotChecked");
+    bed.gitlab.state().heal();
+    bed.ready(POLICY, "policy");
+    bed.remove(CONNECTION, "default");
+    assert_says(&compliance(&bed.reason(POLICY, "policy", "ConnectionNotReady")), "Unknown NotChecked");
+}
+
+#[test]
+fn a_grace_period_starts_anew_after_a_suspension_or_a_wait_for_a_resource() {
+    let (bed, _operator) = Bed::running();
+    stray(&bed, ALICE, KeyType::Ssh);
+    enforce(&bed, json!({"gracePeriod": "1h", "interval": "1h"}));
+    let clock = |is_running: bool| {
+        bed.wait_for(POLICY, "policy", |policy| {
+            policy["status"]["undeclared"][0]["undeclaredSince"].is_string() == is_running
+        });
+    };
+    clock(true);
+    for suspend in [true, false] {
+        bed.edit(POLICY, "policy", json!({"suspend": suspend}));
+        clock(!suspend);
+    }
+    bed.apply(GPG, "key", json!({"username": "alice", "keyFrom": {"secretKeyRef": {"name": "missing", "key": "key"}}}));
+    clock(false);
 }

@@ -45,6 +45,11 @@ impl<'a> LiveGitLab<'a> {
         self.listed_at.unwrap_or(self.resolver.timing.began).elapsed()
     }
 
+    /// How soon the key must be checked again, whatever its interval.
+    pub fn poll_interval(&self) -> Option<Duration> {
+        self.accounts.iter().find_map(|keys| keys.list.poll_interval())
+    }
+
     async fn keys_of(&mut self, account: &Account) -> Result<Arc<AccountKeys>, Problem> {
         if let Some(keys) = self.accounts.iter().find(|keys| keys.account == *account) {
             return Ok(keys.clone());
