@@ -149,17 +149,18 @@ fn a_service_accounts_stray_is_removed_with_a_token_of_its_own() {
 fn a_policy_shares_the_lists_that_resources_read() {
     let bed = Bed::new();
     bed.gitlab.state().user(ALICE).email = "test@example.com".into();
-    BOTH.into_iter().for_each(|key_type| bed.declare("key", &TestKey::new(key_type), json!({"interval": "1h"})));
-    let calls_after_a_start = |passes: usize| {
-        bed.gitlab.state().log.clear();
-        let operator = bed.start();
-        wait_until("the passes", || operator.metric(&["gitlabkeys_passes_total", "ready"]) as usize >= passes);
-        bed.requests().iter().filter(|line| line.starts_with("GET /users")).count()
-    };
-    calls_after_a_start(3);
-    let without = calls_after_a_start(3);
+    let operator = bed.start();
+    BOTH.into_iter().for_each(|key_type| _ = bed.place("key", &TestKey::new(key_type), json!({"interval": "1h"})));
+    drop(operator);
     police(&bed, json!({"interval": "1h"}));
-    assert_eq!(calls_after_a_start(4), without);
+    bed.gitlab.state().log.clear();
+    let operator = bed.start();
+    wait_until("the passes", || {
+        [SSH, GPG, POLICY].iter().all(|kind| operator.metric(&["gitlabkeys_passes_total", kind]) > 0.0)
+    });
+    let mut calls: Vec<String> = bed.requests().into_iter().filter(|line| line.starts_with("GET /users")).collect();
+    calls.sort();
+    assert_eq!(calls, ["GET /users", "GET /users/2/gpg_keys", "GET /users/2/keys"]);
 }
 
 #[test]
