@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
 
+use crate::api::Reason;
 use crate::api::hint::RelayedHint;
 use crate::api::time::after;
 use crate::api::view::{Connection, KeyResource};
@@ -26,6 +27,17 @@ pub fn reaches(hooked: &Connection, other: &Connection) -> bool {
 pub fn has_drifted(resource: &KeyResource, user_id: Option<i64>, id_of: impl Fn(&str) -> Option<i64>) -> bool {
     let mut records = resource.records().iter().filter(|record| record.account.user_id == user_id);
     records.any(|record| id_of(&record.fingerprint) != record.key_id)
+}
+
+/// Whether the user that the spec means now, if there is one, would change the resource's status.
+pub fn has_other_user(resource: &KeyResource, user_id: Option<i64>, username: Option<&str>) -> bool {
+    let is_on_record = resource.records().iter().any(|record| record.account.user_id == user_id);
+    match resource.reason() {
+        Some(Reason::UserNotFound) => user_id.is_some(),
+        Some(Reason::UserChanged) => is_on_record,
+        Some(Reason::NotGranted) if user_id.is_none() => false,
+        _ => (resource.status.user_id, resource.status.username.as_deref()) != (user_id, username),
+    }
 }
 
 /// The reads of one account that hooks have caused. Each that finds nothing doubles the pause before the next.

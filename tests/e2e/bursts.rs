@@ -74,6 +74,16 @@ fn a_page_that_shifts_under_a_burst_is_no_proof_that_a_key_is_gone() {
 }
 
 #[test]
+fn a_list_that_wrongly_comes_back_empty_leaks_no_key() {
+    let bed = Bed::new();
+    deleted_keys(&bed, 10);
+    bed.gitlab.state().inject(|request| request.is_list().then(|| Fault::Reply(Reply::json(200, json!([])))));
+    let _operator = bed.start();
+    wait_until("the resources to go", || bed.list(SSH).is_empty());
+    assert_eq!(bed.writes(), ["DELETE 204"; 10]);
+}
+
+#[test]
 fn a_policy_shares_its_reads_too() {
     let (bed, _operator) = Bed::running();
     (0..30).for_each(|_| _ = crate::policies::stray(&bed, ALICE, KeyType::Ssh));

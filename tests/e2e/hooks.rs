@@ -55,7 +55,12 @@ fn a_rename_shows_at_once_for_both_kinds_and_for_a_policy() {
     BOTH.into_iter().for_each(|key_type| _ = bed.place("key", &TestKey::new(key_type), hourly()));
     enforce(&bed, hourly());
     bed.ready(POLICY, "policy");
-    for (user, name, reason) in [(ALICE, "former", "UserNotFound"), (BOB, "alice", "UserChanged")] {
+    for (user, name, reason) in [
+        (ALICE, "former", "UserNotFound"),
+        (ALICE, "alice", "Synced"),
+        (ALICE, "former", "UserNotFound"),
+        (BOB, "alice", "UserChanged"),
+    ] {
         bed.gitlab.state().rename(user, name);
         [(SSH, "key"), (GPG, "key"), (POLICY, "policy")]
             .iter()

@@ -123,11 +123,7 @@ impl HintReconciler<'_> {
         let (user_id, username) = account.map(|account| (account.user_id, account.username)).unwrap_or_default();
         let mut found = Found::Nothing;
         for resource in audience.resources.iter().filter(|resource| resource.declaration.user == way.selector) {
-            let is_as_reported = (resource.status.user_id, &resource.status.username) == (user_id, &username);
-            if !is_as_reported
-                && (resource.is_ready() || user_id.is_some())
-                && resource.reason() != Some(Reason::UserChanged)
-            {
+            if hints::has_other_user(resource, user_id, username.as_deref()) {
                 wake::key(self.queue, resource, Priority::Hint);
                 found = Found::News;
             }

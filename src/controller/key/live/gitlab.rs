@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::Resolver;
 use super::bursts::Member;
+use crate::api::hint::KeyEvent;
 use crate::api::{Account, ConnectionKind, ConnectionRef, Failure, Problem, Reason};
 use crate::controller::accounts::{AccountKeys, Writes, cache_lifetime};
 use crate::controller::key::access::{GitLabAccess, Writer};
@@ -95,7 +96,11 @@ impl<'a> LiveGitLab<'a> {
         if let (Freshness::Current, Some(id)) = (query.freshness, query.key_id) {
             if Box::pin(self.share_list(keys)).await? {
                 let is_ours = |key: &Arc<RegisteredKey>| key.id == id || self.just_removed != Some(id);
-                return Ok(keys.list.key(&query.fingerprint).filter(is_ours));
+                let key = keys.list.key(&query.fingerprint).filter(is_ours);
+                // A key that we have not removed should be there, so the list alone does not prove it gone.
+                if key.is_some() || keys.list.has_caused(&[KeyEvent::Removed(id)]).await {
+                    return Ok(key);
+                }
             }
             let key = keys.list.confirm(&keys.routes, id, &query.fingerprint, urgency).await?;
             // Unless we have just removed it, the key may have come back under another id.
