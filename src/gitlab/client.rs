@@ -9,6 +9,7 @@ use reqwest::{Method, RequestBuilder};
 use serde_json::Value;
 use tokio::sync::OwnedRwLockReadGuard;
 
+use super::pacer::{Read, WINDOW};
 use super::refusal::{Refusal, classify};
 use super::{Credentials, Error, LiveToken, Pacer, ReadBudget, Urgency, tls};
 use crate::api::time::until;
@@ -50,6 +51,10 @@ pub(super) struct Route {
 impl Route {
     pub fn fixed(name: &'static str) -> Self {
         Self { name, path: name.into() }
+    }
+
+    fn user_id(&self) -> Option<i64> {
+        self.path.strip_prefix("/users/")?.split('/').next()?.parse().ok()
     }
 
     /// GitLab limits reads of each of these routes apart, and no write.
@@ -101,17 +106,27 @@ impl Client {
         self.check_available()?;
         self.read_budget.check_hold(route.name, Instant::now())?;
         let is_limited = route.name.starts_with("/users/:id/");
-        let read_limit = self.limits.user_reads_per_minute.filter(|_| is_limited);
-        let take_read = |limit| self.read_budget.take(route.name, limit, urgency, Instant::now());
+        let limit = self.limits.user_reads_per_minute.filter(|_| is_limited);
+        let read = limit.map(|limit| Read { route: route.name, user_id: route.user_id(), limit, urgency });
+        // Asked first, so that a read which is not sent takes no room under the ceiling.
+        if let Some(Err(wait)) = read.map(|read| self.read_budget.check(read, Instant::now())) {
+            self.wait_for_read(wait, urgency).await?;
+        }
         self.pass_ceiling(1, urgency).await?;
-        while let Some(Err(wait)) = read_limit.map(take_read) {
-            self.note_limited(wait);
-            if urgency < Urgency::Wait {
-                return Err(used_up("userReadsPerMinute", wait));
-            }
-            tokio::time::sleep(wait).await;
+        while let Some(Err(wait)) = read.map(|read| self.read_budget.take(read, Instant::now())) {
+            self.wait_for_read(wait, urgency).await?;
         }
         self.send(Method::GET, route, 200, |request| request.query(query)).await
+    }
+
+    async fn wait_for_read(&self, wait: Duration, urgency: Urgency) -> Result<(), Error> {
+        // A turn may be hours away, and those who ask meanwhile will show whether the limit holds for so long.
+        self.note_limited(wait.min(WINDOW));
+        if urgency < Urgency::Wait {
+            return Err(used_up("userReadsPerMinute", wait));
+        }
+        tokio::time::sleep(wait).await;
+        Ok(())
     }
 
     /// Makes room for `writes`, which then go out without waiting: a key must not stay removed

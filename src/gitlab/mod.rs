@@ -4,6 +4,7 @@ mod client;
 mod credentials;
 mod error;
 mod keys;
+mod line;
 mod lists;
 mod live_token;
 mod lookups;

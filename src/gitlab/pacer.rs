@@ -6,10 +6,11 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::Error;
+use super::line::{Line, Pace};
 use crate::api::Failure;
 
 /// A minute, and a second for requests that arrive later than they were counted.
-const WINDOW: Duration = Duration::from_secs(61);
+pub(super) const WINDOW: Duration = Duration::from_secs(61);
 const LONGEST_HOLD: Duration = Duration::from_secs(6 * 3600);
 const FAILURES_BEFORE_PAUSE: u32 = 3;
 const OUTAGE_PAUSE: Duration = Duration::from_secs(1);
@@ -29,27 +30,50 @@ pub enum Urgency {
     WaitAndRetry,
 }
 
+impl Urgency {
+    /// Some room is left for new work.
+    fn share_of(self, limit: u32) -> usize {
+        let reserve = match self {
+            Self::DriftCheck => limit.div_ceil(4),
+            Self::Hint => limit.div_ceil(12),
+            _ => 0,
+        };
+        (limit - reserve) as usize
+    }
+}
+
 /// The times of the requests of the last minute.
 #[derive(Debug, Default)]
 struct Window(VecDeque<Instant>);
 
 impl Window {
-    /// Counts `cost` requests, or says how long until there is room. Some room is left for new work.
-    fn take(&mut self, limit: u32, cost: usize, urgency: Urgency, now: Instant) -> Result<(), Duration> {
+    /// Says how long until there is room for `cost` requests, unless there is now.
+    fn check(&mut self, limit: u32, cost: usize, urgency: Urgency, now: Instant) -> Result<(), Duration> {
         while self.0.pop_front_if(|sent| *sent + WINDOW <= now).is_some() {}
-        let limit = match urgency {
-            Urgency::DriftCheck => limit - limit.div_ceil(4),
-            Urgency::Hint => limit - limit.div_ceil(12),
-            _ => limit,
-        };
-        let excess = (self.0.len() + cost).saturating_sub((limit as usize).max(cost));
-        match excess.checked_sub(1).and_then(|last| self.0.get(last)) {
-            Some(sent) => Err(*sent + WINDOW - now),
-            None => {
-                self.0.extend(std::iter::repeat_n(now, cost));
-                Ok(())
-            }
-        }
+        let excess = (self.0.len() + cost).saturating_sub(urgency.share_of(limit).max(cost));
+        excess.checked_sub(1).and_then(|last| self.0.get(last)).map_or(Ok(()), |sent| Err(*sent + WINDOW - now))
+    }
+
+    fn take(&mut self, limit: u32, cost: usize, urgency: Urgency, now: Instant) -> Result<(), Duration> {
+        self.check(limit, cost, urgency, now)?;
+        self.0.extend(std::iter::repeat_n(now, cost));
+        Ok(())
+    }
+}
+
+/// One request to a route that has a read limit.
+#[derive(Clone, Copy)]
+pub(super) struct Read {
+    pub route: &'static str,
+    /// Absent if the route names the user.
+    pub user_id: Option<i64>,
+    pub limit: u32,
+    pub urgency: Urgency,
+}
+
+impl Read {
+    fn pace(self) -> Pace {
+        Pace { reads: Urgency::DriftCheck.share_of(self.limit).max(1), window: WINDOW }
     }
 }
 
@@ -61,11 +85,40 @@ pub struct ReadBudget(Mutex<HashMap<&'static str, RouteBudget>>);
 struct RouteBudget {
     reads: Window,
     hold: Block,
+    line: Line,
+}
+
+impl RouteBudget {
+    fn check(&mut self, read: Read, now: Instant) -> Result<(), Duration> {
+        let (room, pace) = (self.reads.check(read.limit, 1, read.urgency, now), read.pace());
+        self.line.advance(pace, now);
+        // Those ahead may have been deleted, and the budget must not lie unused for them.
+        let may_go = || self.line.is_turn_of(read.user_id) || self.reads.0.len() < pace.reads.div_ceil(2);
+        if read.urgency != Urgency::DriftCheck || (room.is_ok() && may_go()) {
+            return room;
+        }
+        let turn = read.user_id.map_or(WINDOW, |id| self.line.join(id, pace));
+        Err(turn.max(room.err().unwrap_or_default()))
+    }
 }
 
 impl ReadBudget {
-    pub(super) fn take(&self, route: &'static str, limit: u32, urgency: Urgency, now: Instant) -> Result<(), Duration> {
-        self.0.lock().entry(route).or_default().reads.take(limit, 1, urgency, now)
+    /// Says how long `read` must wait, unless it may go now. A drift check that must wait keeps its place in line.
+    pub(super) fn check(&self, read: Read, now: Instant) -> Result<(), Duration> {
+        self.0.lock().entry(read.route).or_default().check(read, now)
+    }
+
+    /// The same, and counts a read that may go.
+    pub(super) fn take(&self, read: Read, now: Instant) -> Result<(), Duration> {
+        let mut routes = self.0.lock();
+        let budget = routes.entry(read.route).or_default();
+        budget.check(read, now)?;
+        budget.reads.0.push_back(now);
+        match read.urgency {
+            Urgency::DriftCheck => read.user_id.into_iter().for_each(|id| budget.line.leave(id)),
+            _ => budget.line.yield_one_read(read.pace()),
+        }
+        Ok(())
     }
 
     pub(super) fn hold(&self, route: &'static str, error: &Error, wait: Duration, now: Instant) -> Duration {
@@ -173,18 +226,90 @@ impl Pacer {
 
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeSet;
+    use std::ops::Range;
+
     use super::*;
 
     const SECOND: Duration = Duration::from_secs(1);
+    const INTERVAL: Duration = Duration::from_secs(600);
+
+    fn read(route: &'static str, user_id: i64, urgency: Urgency) -> Read {
+        Read { route, user_id: Some(user_id), limit: 120, urgency }
+    }
+
+    struct Sweeps {
+        /// The longest that any account went unread.
+        longest_gap: Duration,
+        reads: usize,
+        attempts: usize,
+    }
+
+    /// Plays `accounts` that each want a read every ten minutes, and ask again as the operator's queue has them do.
+    fn sweep(budget: &ReadBudget, accounts: Range<i64>, hooks_a_minute: u32, time: Range<Instant>) -> Sweeps {
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut due: BTreeSet<(Instant, Option<i64>)> = accounts.clone().map(|id| (time.start, Some(id))).collect();
+        due.extend((hooks_a_minute > 0).then_some((time.start, None)));
+        let mut read_at: HashMap<i64, Instant> = accounts.map(|id| (id, time.start)).collect();
+        let mut result = Sweeps { longest_gap: Duration::ZERO, reads: 0, attempts: 0 };
+        while let Some((now, account)) = due.pop_first().filter(|(now, _)| *now < time.end) {
+            let Some(id) = account else {
+                assert_eq!(budget.take(read("a", 0, Urgency::Hint), now), Ok(()));
+                due.insert((now + 60 * SECOND / hooks_a_minute, None));
+                continue;
+            };
+            result.attempts += 1;
+            let wait = match budget.take(read("a", id, Urgency::DriftCheck), now) {
+                Ok(()) => {
+                    result.reads += 1;
+                    result.longest_gap = result.longest_gap.max(now - read_at.insert(id, now).unwrap());
+                    INTERVAL
+                }
+                Err(wait) => wait.min(INTERVAL) + SECOND.mul_f64(30.0 * random.f64()),
+            };
+            due.insert((now + wait, account));
+        }
+        result.longest_gap = read_at.values().map(|at| time.end - *at).fold(result.longest_gap, Duration::max);
+        result
+    }
+
+    #[test]
+    fn every_account_is_read_once_in_each_round_that_the_limit_stretches() {
+        for (accounts, hooks) in [(1200, 0), (5000, 0), (5000, 15), (20_000, 0)] {
+            let (start, round) = (Instant::now(), WINDOW * accounts / (90 - hooks));
+            let swept = sweep(&ReadBudget::default(), 0..accounts.into(), hooks, start..start + 3 * round);
+            let case = format!("{accounts} accounts, {hooks} hooks, {round:?} a round, {:?}", swept.longest_gap);
+            assert!(swept.longest_gap < round + round / 10 + INTERVAL, "{case}");
+            assert!(swept.reads as u32 > 3 * accounts * 9 / 10, "{case}: {} reads", swept.reads);
+            let per_interval = swept.attempts as f64 / f64::from(accounts) / (3 * round).div_duration_f64(INTERVAL);
+            assert!(per_interval < 1.0 + 8.0 * INTERVAL.div_duration_f64(round), "{case}: {per_interval} attempts");
+        }
+    }
+
+    #[test]
+    fn accounts_that_have_left_the_line_do_not_hold_up_the_rest() {
+        let (budget, start) = (ReadBudget::default(), Instant::now());
+        sweep(&budget, 0..20_000, 0, start..start + SECOND);
+        let swept = sweep(&budget, 20_000..20_040, 0, start + WINDOW..start + 6 * INTERVAL);
+        assert_eq!(swept.longest_gap, INTERVAL);
+    }
+
+    #[test]
+    fn a_raised_limit_brings_every_turn_forward() {
+        let (budget, now) = (ReadBudget::default(), Instant::now());
+        sweep(&budget, 0..1891, 0, now..now + SECOND);
+        let wait = |limit| budget.check(Read { limit, ..read("a", 1890, Urgency::DriftCheck) }, now).unwrap_err();
+        assert_eq!([120, 200].map(|limit| wait(limit).as_secs_f64().round()), [20.0 * 61.0, 12.0 * 61.0]);
+    }
 
     #[test]
     fn drift_checks_burst_to_three_quarters_and_hooks_and_new_work_get_the_rest() {
         let (budget, now) = (ReadBudget::default(), Instant::now());
-        let taken = |urgency| (0..200).filter(|_| budget.take("a", 120, urgency, now).is_ok()).count();
+        let taken = |urgency| (0..200).filter(|_| budget.take(read("a", 1, urgency), now).is_ok()).count();
         assert_eq!([Urgency::DriftCheck, Urgency::Hint, Urgency::Normal].map(taken), [90, 20, 10]);
-        assert_eq!(budget.take("a", 120, Urgency::Normal, now + SECOND), Err(WINDOW - SECOND));
-        assert_eq!(budget.take("b", 120, Urgency::DriftCheck, now), Ok(()));
-        assert_eq!(budget.take("a", 120, Urgency::DriftCheck, now + WINDOW), Ok(()));
+        assert_eq!(budget.take(read("a", 1, Urgency::Normal), now + SECOND), Err(WINDOW - SECOND));
+        assert_eq!(budget.take(read("b", 1, Urgency::DriftCheck), now), Ok(()));
+        assert_eq!(budget.take(read("a", 1, Urgency::DriftCheck), now + WINDOW), Ok(()));
     }
 
     #[test]

@@ -192,8 +192,10 @@ pub fn retry_wait(problem: &Problem, interval: Duration, attempt: Attempt) -> Du
     match (problem.retry_after, problem.reason) {
         (Some(wait), Drifted) => wait.min(interval),
         // Thousands may be waiting for the same moment, and only some will get through.
+        // One whose turn is far off still wakes each interval, to see whether its user has changed.
         (Some(wait), _) if attempt.priority == Priority::DriftCheck => {
-            wait + DRIFT_CHECK_SPREAD.min(interval / 2).mul_f64(attempt.jitter)
+            wait.min(interval.max(LONGEST_RETRY + SECOND))
+                + DRIFT_CHECK_SPREAD.min(interval / 2).mul_f64(attempt.jitter)
         }
         (Some(wait), RateLimited) => wait + SECOND.mul_f64(attempt.jitter),
         (Some(wait), Progressing) => wait,

@@ -1,0 +1,81 @@
+//! The order in which drift checks read accounts while a read limit holds them back. Without one, luck would decide,
+//! and some accounts would go unread for many rounds.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+/// A place is given up once the line has moved on by so many windows without its account asking again.
+const WINDOWS_KEPT: f64 = 60.0;
+const PLACES_BETWEEN_SWEEPS: u32 = 1024;
+
+/// How fast a line may move.
+#[derive(Clone, Copy)]
+pub(super) struct Pace {
+    pub reads: usize,
+    pub window: Duration,
+}
+
+impl Pace {
+    fn per_second(self) -> f64 {
+        self.reads as f64 / self.window.as_secs_f64()
+    }
+}
+
+/// It moves with time rather than with reads, so an account that never asks again holds up nobody.
+#[derive(Debug, Default)]
+pub(super) struct Line {
+    /// By user id.
+    places: HashMap<i64, f64>,
+    /// The next place to be given out.
+    end: f64,
+    /// The places up to here may read.
+    front: f64,
+    /// Reads that more urgent work has taken, and that the line has yet to stand still for.
+    debt: f64,
+    moved_at: Option<Instant>,
+    given_since_sweep: u32,
+}
+
+impl Line {
+    pub fn advance(&mut self, pace: Pace, now: Instant) {
+        let passed = self.moved_at.replace(now).map(|at| now.saturating_duration_since(at)).unwrap_or_default();
+        let reads = passed.as_secs_f64() * pace.per_second();
+        self.front = (self.front + (reads - self.debt).max(0.0)).min(self.end);
+        self.debt = (self.debt - reads).max(0.0);
+    }
+
+    /// A read with no place must wait until the line is empty.
+    pub fn is_turn_of(&self, user_id: Option<i64>) -> bool {
+        *user_id.and_then(|id| self.places.get(&id)).unwrap_or(&self.end) <= self.front
+    }
+
+    /// Gives the account a place unless it has one, and says how long it is until its turn.
+    pub fn join(&mut self, user_id: i64, pace: Pace) -> Duration {
+        if !self.places.contains_key(&user_id) {
+            self.sweep(pace);
+            self.places.insert(user_id, self.end);
+            self.end += 1.0;
+        }
+        let ahead = self.places.get(&user_id).map_or(0.0, |place| place - self.front);
+        let reads = if ahead > 0.0 { ahead + self.debt } else { 0.0 };
+        Duration::try_from_secs_f64(reads / pace.per_second()).unwrap_or(pace.window)
+    }
+
+    pub fn leave(&mut self, user_id: i64) {
+        self.places.remove(&user_id);
+    }
+
+    pub fn yield_one_read(&mut self, pace: Pace) {
+        if self.front < self.end {
+            self.debt = (self.debt + 1.0).min(pace.reads as f64);
+        }
+    }
+
+    fn sweep(&mut self, pace: Pace) {
+        self.given_since_sweep = (self.given_since_sweep + 1) % PLACES_BETWEEN_SWEEPS;
+        if self.given_since_sweep == 0 {
+            let oldest = self.front - WINDOWS_KEPT * pace.reads as f64;
+            self.places.retain(|_, place| *place >= oldest);
+        }
+    }
+}
