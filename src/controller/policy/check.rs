@@ -80,13 +80,19 @@ impl Checker<'_> {
         round: &mut Round,
     ) -> Result<(), Problem> {
         let resolved = self.resolve(username, survey, round.not_before, round.urgency).await?;
-        let mut lists = Vec::new();
+        let (mut lists, mut put_off) = (Vec::new(), Vec::new());
         for &kind in kinds {
             let AccountKeys { list, routes, account, .. } = self.keys(&resolved, kind).await?;
             let read_at = list.refresh(&routes, round.not_before, round.urgency).await;
-            round.listed_at = round
-                .listed_at
-                .min(read_at.map_err(|error| error.problem(&format!("read the keys of {}", account.describe())))?);
+            match read_at.map_err(|error| error.problem(&format!("read the keys of {}", account.describe()))) {
+                Ok(read_at) => round.listed_at = round.listed_at.min(read_at),
+                // Each kind has its own limit, and the account's two turns may be hours apart.
+                Err(problem) if problem.reason == Reason::RateLimited => {
+                    put_off.push(problem);
+                    continue;
+                }
+                Err(problem) => return Err(problem),
+            }
             // With no pause between these two, a key that a resource is removing is either on record or not listed.
             let (keys, mut claims) = (list.keys(), self.no_claims(&resolved));
             claims::add_records(&mut claims, &self.cluster.cache(), &keys);
@@ -96,6 +102,10 @@ impl Checker<'_> {
                 self.add_other_claims(&mut claims, round).await?;
             }
             lists.push(Judged { kind, keys, claims });
+        }
+        let result = put_off.into_iter().min_by_key(|problem| problem.retry_after).map_or(Ok(()), Err);
+        if lists.is_empty() && result.is_err() {
+            return result;
         }
         let obstacle = match self.rules.action {
             UndeclaredKeyAction::Remove => resolved.open.check_may_write(&resolved.account).await.err(),
@@ -110,7 +120,7 @@ impl Checker<'_> {
             tracing::info!(resource = %self.policy.name, username, awaited, "removals wait for a resource's key");
         }
         account.obstacle = obstacle;
-        Ok(())
+        result
     }
 
     async fn add_other_claims(&self, claims: &mut Claims, round: &mut Round) -> Result<(), Problem> {

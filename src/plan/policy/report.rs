@@ -39,7 +39,7 @@ pub fn report(
     let problem =
         general.or_else(|| too_many(rules, survey, now)).or_else(|| of_accounts(survey)).or_else(|| unchecked(survey));
     let is_complete =
-        !is_blind && survey.accounts.values().all(|account| account.checked_at.is_some() && account.problem.is_none());
+        !is_blind && survey.accounts.values().all(|account| account.checked_at.is_some() && account.fault().is_none());
     let count = survey.findings().count();
     let pinned = survey.accounts.iter().filter_map(|(name, account)| Some((name.clone(), account.user_id?)));
     let mut status = PolicyStatus {
@@ -125,7 +125,7 @@ fn of_accounts(survey: &Survey) -> Option<Problem> {
     let failed = survey
         .accounts
         .iter()
-        .filter_map(|(name, account)| Some((name, account.problem.as_ref().or(account.obstacle.as_ref())?)));
+        .filter_map(|(name, account)| Some((name, account.fault().or(account.obstacle.as_ref())?)));
     let (lasting, passing): (Vec<_>, Vec<_>) =
         failed.partition(|(_, problem)| !problem.reason.is_transient() || problem.stalled);
     let mut first = lasting.first().or(passing.first())?.1.clone();
@@ -207,8 +207,7 @@ pub fn next_reconcile(
         .values()
         .filter_map(|account| account.problem.as_ref())
         .filter(|problem| problem.reason.is_transient());
-    let retries =
-        problem.into_iter().chain(held.take(1)).map(|problem| requeue::retry_wait(problem, rules.interval, attempt));
+    let retries = problem.into_iter().chain(held).map(|problem| requeue::retry_wait(problem, rules.interval, attempt));
     let moments = [survey.next_due(rules, now).map(|due| until(now, due)), is_waiting.then_some(AWAITED_POLL)];
     let wait = moments.into_iter().flatten().chain(retries).fold(routine, Duration::min);
     Reconciled::requeue(requeue::Ending::of(problem), wait + requeue::MARGIN, Priority::DriftCheck)

@@ -1,6 +1,6 @@
 //! What a policy has found on its accounts, and which of those keys are due for removal.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -35,8 +35,10 @@ pub struct AccountSurvey {
     /// Why its keys can be seen, but none may be removed.
     pub obstacle: Option<Problem>,
     pub awaited: Option<KeyId>,
-    /// When it was last checked in full, by this process and for this spec.
+    /// When its last kind of key was checked, by this process and for this spec.
     pub checked_at: Option<Timestamp>,
+    /// The kinds that have been checked since then.
+    kinds_checked: BTreeSet<Kind>,
 }
 
 #[derive(Debug, PartialEq)]
@@ -64,7 +66,7 @@ impl Survey {
         self.accounts.retain(|username, _| rules.usernames.contains(username));
         for username in &rules.usernames {
             let account = self.account(username);
-            (account.checked_at, account.problem) = (None, None);
+            (account.checked_at, account.problem, account.kinds_checked) = Default::default();
             account
                 .findings
                 .retain(|key| rules.kinds.contains(&key.kind.kind()) && !is_allowed(rules, key.fingerprint.as_deref()));
@@ -135,6 +137,11 @@ impl AccountSurvey {
         }
     }
 
+    /// A limit that only puts off the next check is no fault, or a policy with many accounts would never be ready.
+    pub fn fault(&self) -> Option<&Problem> {
+        self.problem.as_ref().filter(|problem| problem.reason != Reason::RateLimited || self.checked_at.is_none())
+    }
+
     /// What was found stays through a failure that says nothing about the account.
     pub fn fail(&mut self, problem: Problem) {
         if matches!(problem.reason, Reason::UserNotFound | Reason::UserChanged | Reason::NotGranted) {
@@ -160,7 +167,10 @@ impl AccountSurvey {
             }
         }
         self.findings.sort_by_key(|key| (key.kind, key.key_id));
-        self.checked_at = Some(now).filter(|_| lists.len() == rules.kinds.len()).or(self.checked_at);
+        self.kinds_checked.extend(lists.iter().map(|list| list.kind));
+        if self.kinds_checked.is_superset(&rules.kinds) {
+            (self.checked_at, self.kinds_checked) = (Some(now), BTreeSet::new());
+        }
         (self.problem, self.failures) = (None, 0);
     }
 

@@ -2,6 +2,7 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
+use super::survey::AccountSurvey;
 use super::*;
 use crate::api::view::{Connection, KeyId, KeyResource, Labels, Meta, Name, Policy, PolicyRules};
 use crate::api::{Account, Problem, Reason};
@@ -125,5 +126,16 @@ fn an_account_that_is_still_to_be_checked_holds_up_the_others_but_a_missing_one_
         survey.account("bob").checked_at = None;
         survey.account("bob").fail(Problem::new(reason, ""));
         assert_eq!(due(&survey, &rules(1)), Ok(expected));
+    }
+}
+
+#[test]
+fn an_account_is_checked_once_each_kind_has_been_read_however_far_apart() {
+    let rules = PolicyRules::read(&json!({"usernames": ["alice"]})).unwrap();
+    let mut account = AccountSurvey::default();
+    for (kind, is_checked) in [(Kind::Gpg, false), (Kind::Gpg, false), (Kind::Ssh, true)] {
+        account.update("alice", &rules, &[Judged { kind, keys: Vec::new(), claims: no_claims() }], NOW);
+        account.fail(Problem::new(Reason::RateLimited, ""));
+        assert_eq!((account.checked_at.is_some(), account.fault().is_none()), (is_checked, is_checked));
     }
 }

@@ -206,3 +206,33 @@ fn a_grace_period_starts_anew_after_a_suspension_or_a_wait_for_a_resource() {
     bed.apply(GPG, "key", json!({"username": "alice", "keyFrom": {"secretKeyRef": {"name": "missing", "key": "key"}}}));
     clock(false);
 }
+
+#[test]
+fn a_limit_on_one_kind_of_list_does_not_blind_a_policy_to_the_other() {
+    for (held, free) in [("/keys", KeyType::Gpg), ("/gpg_keys", KeyType::Ssh)] {
+        let (bed, _operator) = Bed::running();
+        enforce(&bed, json!({}));
+        bed.ready(POLICY, "policy");
+        let limited = Reply::message(429, json!({"error": "Too many"})).with("retry-after", 3600);
+        bed.gitlab.state().inject(move |request| request.path.ends_with(held).then(|| Fault::Reply(limited.clone())));
+        wait_until("the refusal", || bed.gitlab.state().log.iter().any(|entry| entry.status == 429));
+        wait_for_removal(&bed, &stray(&bed, ALICE, free));
+    }
+}
+
+#[test]
+fn a_policy_with_more_accounts_than_one_interval_can_read_becomes_ready_after_its_first_round() {
+    let bed = Bed::new();
+    let usernames: Vec<String> = (0..9).map(|n| format!("user-{n}")).collect();
+    usernames.iter().for_each(|username| _ = bed.gitlab.state().add_user(username));
+    bed.gitlab.state().reset_read_limit(8);
+    bed.edit(CONNECTION, "default", json!({"userReadsPerMinute": 8}));
+    let _operator = bed.start();
+    police(&bed, json!({"usernames": usernames}));
+    assert_says(&compliance(&bed.reason(POLICY, "policy", "RateLimited")), "Unknown NotChecked");
+
+    let lists = || bed.gitlab.state().log.iter().filter(|entry| entry.request.is_list()).count();
+    wait_within(Duration::from_secs(120), || "the next window".into(), || (lists() > 16).then_some(()));
+    assert_says(&compliance(&bed.ready(POLICY, "policy")), "True AllDeclared");
+    assert!(bed.gitlab.state().log.iter().all(|entry| entry.status != 429));
+}
