@@ -2,43 +2,76 @@
 
 use std::time::{Duration, Instant};
 
-use crate::fleet::{Fleet, peak_memory, processor_seconds};
+use crate::fleet::{DEFAULT_READ_LIMIT, Fleet, LONG, count_refusals, peak_memory, processor_seconds, set_read_limit};
 use crate::harness::*;
 use crate::scale::Counts;
 use crate::simulator::ROOT_TOKEN;
 use crate::table::Table;
 
+/// The limit that the pod is shipped with, in MiB.
+const MEMORY: f64 = 256.0;
+/// The operator counts reads over a second more than GitLab's minute.
+const WINDOW: Duration = Duration::from_secs(61);
+const WINDOWS: u32 = 2;
+
 pub fn measure(table: &mut Table) {
     let cluster = Cluster::start().installed();
     let bed = Bed::bare(&cluster).connected(ROOT_TOKEN);
     let fleet = Fleet::on_accounts(&bed, 20_000, 5);
+    add(table, &bed, &fleet);
+    restart(table, &bed, &fleet);
+    restart_at_the_default_limit(table, &bed, &fleet);
+}
+
+fn add(table: &mut Table, bed: &Bed, fleet: &Fleet) {
     let (operator, start) = (bed.start(), Instant::now());
-    fleet.apply(&bed);
-    fleet.wait_until_ready(&bed, &operator);
+    fleet.apply(bed);
+    fleet.wait_until_ready(bed, &operator);
     table.note("100,000 keys: seconds to apply and add them", start.elapsed().as_secs_f64());
-    table.at_most("100,000 keys: peak memory while adding them, MiB", peak_memory(&operator), 256.0);
+    table.at_most("100,000 keys: peak memory while adding them, MiB", peak_memory(&operator), MEMORY);
     operator.signal("TERM");
     operator.exit_code();
+}
 
-    let (before, start) = (Counts::of(&bed), Instant::now());
-    let operator = bed.spawn(&Login::to(&cluster), &[]);
-    // A scrape of so many keys takes time from the operator, so it is asked only once a second.
-    let wait = |is_done: &dyn Fn() -> bool| {
-        while !is_done() {
-            assert!(start.elapsed() < crate::fleet::LONG);
-            std::thread::sleep(Duration::from_secs(1));
-        }
-        start.elapsed().as_secs_f64()
-    };
-    table.at_most(
-        "100,000 keys: seconds from a restart until ready",
-        wait(&|| operator.fetch("/readyz").0 == 200),
-        60.0,
-    );
-    table.note("100,000 keys: seconds until all are checked", wait(&|| operator.key_passes() >= fleet.members.len()));
+fn restart(table: &mut Table, bed: &Bed, fleet: &Fleet) {
+    let (before, start) = (Counts::of(bed), Instant::now());
+    let operator = bed.spawn(&Login::to(bed.cluster), &[]);
+    let ready = seconds_until(start, || operator.fetch("/readyz").0 == 200);
+    table.at_most("100,000 keys: seconds from a restart until ready", ready, 60.0);
+    let checked = seconds_until(start, || operator.key_passes() >= fleet.members.len());
+    table.note("100,000 keys: seconds until all are checked", checked);
     table.note("100,000 keys: processor seconds for that", processor_seconds(&operator));
-    let (calls, writes) = before.since(&bed);
+    let (calls, writes) = before.since(bed);
     table.note("100,000 keys: GitLab calls after a restart", calls as f64);
     table.at_most("100,000 keys: writes after a restart", writes as f64, 0.0);
-    table.at_most("100,000 keys: peak memory after a restart, MiB", peak_memory(&operator), 256.0);
+    table.at_most("100,000 keys: peak memory after a restart, MiB", peak_memory(&operator), MEMORY);
+}
+
+/// A whole round would take hours, so this measures its pace, once every key has had to wait for the limit.
+fn restart_at_the_default_limit(table: &mut Table, bed: &Bed, fleet: &Fleet) {
+    set_read_limit(bed, DEFAULT_READ_LIMIT);
+    let (before, start) = (Counts::of(bed), Instant::now());
+    let operator = bed.spawn(&Login::to(bed.cluster), &[]);
+    seconds_until(start, || operator.fetch("/readyz").0 == 200 && operator.key_passes() >= fleet.members.len());
+
+    let count_lists =
+        || bed.gitlab.state().log.iter().filter(|entry| entry.request.path.ends_with("/gpg_keys")).count();
+    let (lists, processor) = (count_lists(), processor_seconds(&operator));
+    std::thread::sleep(WINDOW * WINDOWS);
+    let minutes = (WINDOW * WINDOWS).as_secs_f64() / 60.0;
+    let label = "100,000 keys at the default limit";
+    table.note(&format!("{label}: accounts checked a minute"), (count_lists() - lists) as f64 / minutes);
+    table.note(&format!("{label}: processor seconds a minute"), (processor_seconds(&operator) - processor) / minutes);
+    table.at_most(&format!("{label}: replies of 429"), count_refusals(bed), 0.0);
+    table.at_most(&format!("{label}: writes"), before.since(bed).1 as f64, 0.0);
+    table.at_most(&format!("{label}: peak memory, MiB"), peak_memory(&operator), MEMORY);
+}
+
+/// A scrape of so many keys takes time from the operator, so it is asked only once a second.
+fn seconds_until(start: Instant, is_done: impl Fn() -> bool) -> f64 {
+    while !is_done() {
+        assert!(start.elapsed() < LONG);
+        std::thread::sleep(Duration::from_secs(1));
+    }
+    start.elapsed().as_secs_f64()
 }
