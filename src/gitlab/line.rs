@@ -30,18 +30,17 @@ pub(super) struct Line {
     end: f64,
     /// The places up to here may read.
     front: f64,
-    /// Reads that more urgent work has taken, and that the line has yet to stand still for.
-    debt: f64,
-    moved_at: Option<Instant>,
+    /// The line stands still until then.
+    moves_from: Option<Instant>,
     given_since_sweep: u32,
 }
 
 impl Line {
-    pub fn advance(&mut self, pace: Pace, now: Instant) {
-        let passed = self.moved_at.replace(now).map(|at| now.saturating_duration_since(at)).unwrap_or_default();
-        let reads = passed.as_secs_f64() * pace.per_second();
-        self.front = (self.front + (reads - self.debt).max(0.0)).min(self.end);
-        self.debt = (self.debt - reads).max(0.0);
+    /// The line then stands still for `until_room`, the time for which the limit is used up. Otherwise ever more
+    /// accounts would have their turn at once.
+    pub fn advance(&mut self, pace: Pace, until_room: Duration, now: Instant) {
+        let passed = now.saturating_duration_since(self.moves_from.replace(now + until_room).unwrap_or(now));
+        self.front = (self.front + passed.as_secs_f64() * pace.per_second()).min(self.end);
     }
 
     /// A read with no place must wait until the line is empty.
@@ -49,7 +48,7 @@ impl Line {
         *user_id.and_then(|id| self.places.get(&id)).unwrap_or(&self.end) <= self.front
     }
 
-    /// Gives the account a place unless it has one, and says how long it is until its turn.
+    /// Gives the account a place unless it has one, and says how long the line must move until its turn.
     pub fn join(&mut self, user_id: i64, pace: Pace) -> Duration {
         if !self.places.contains_key(&user_id) {
             self.sweep(pace);
@@ -57,18 +56,11 @@ impl Line {
             self.end += 1.0;
         }
         let ahead = self.places.get(&user_id).map_or(0.0, |place| place - self.front);
-        let reads = if ahead > 0.0 { ahead + self.debt } else { 0.0 };
-        Duration::try_from_secs_f64(reads / pace.per_second()).unwrap_or(pace.window)
+        Duration::try_from_secs_f64(ahead.max(0.0) / pace.per_second()).unwrap_or(pace.window)
     }
 
     pub fn leave(&mut self, user_id: i64) {
         self.places.remove(&user_id);
-    }
-
-    pub fn yield_one_read(&mut self, pace: Pace) {
-        if self.front < self.end {
-            self.debt = (self.debt + 1.0).min(pace.reads as f64);
-        }
     }
 
     fn sweep(&mut self, pace: Pace) {

@@ -91,14 +91,19 @@ struct RouteBudget {
 impl RouteBudget {
     fn check(&mut self, read: Read, now: Instant) -> Result<(), Duration> {
         let (room, pace) = (self.reads.check(read.limit, 1, read.urgency, now), read.pace());
-        self.line.advance(pace, now);
+        self.advance_line(read, now);
         // Those ahead may have been deleted, and the budget must not lie unused for them.
         let may_go = || self.line.is_turn_of(read.user_id) || self.reads.0.len() < pace.reads.div_ceil(2);
         if read.urgency != Urgency::DriftCheck || (room.is_ok() && may_go()) {
             return room;
         }
         let turn = read.user_id.map_or(WINDOW, |id| self.line.join(id, pace));
-        Err(turn.max(room.err().unwrap_or_default()))
+        Err(turn + room.err().unwrap_or_default())
+    }
+
+    fn advance_line(&mut self, read: Read, now: Instant) {
+        let until_room = self.reads.check(read.limit, 1, Urgency::DriftCheck, now).err().unwrap_or_default();
+        self.line.advance(read.pace(), until_room, now);
     }
 }
 
@@ -114,9 +119,9 @@ impl ReadBudget {
         let budget = routes.entry(read.route).or_default();
         budget.check(read, now)?;
         budget.reads.0.push_back(now);
-        match read.urgency {
-            Urgency::DriftCheck => read.user_id.into_iter().for_each(|id| budget.line.leave(id)),
-            _ => budget.line.yield_one_read(read.pace()),
+        budget.advance_line(read, now);
+        if let (Urgency::DriftCheck, Some(user_id)) = (read.urgency, read.user_id) {
+            budget.line.leave(user_id);
         }
         Ok(())
     }
@@ -275,13 +280,14 @@ mod tests {
 
     #[test]
     fn every_account_is_read_once_in_each_round_that_the_limit_stretches() {
-        for (accounts, hooks) in [(1200, 0), (5000, 0), (5000, 15), (20_000, 0)] {
+        for (accounts, hooks, rounds) in [(1200, 0, 100), (5000, 0, 3), (5000, 15, 3), (20_000, 0, 3)] {
             let (start, round) = (Instant::now(), WINDOW * accounts / (90 - hooks));
-            let swept = sweep(&ReadBudget::default(), 0..accounts.into(), hooks, start..start + 3 * round);
+            let swept = sweep(&ReadBudget::default(), 0..accounts.into(), hooks, start..start + rounds * round);
             let case = format!("{accounts} accounts, {hooks} hooks, {round:?} a round, {:?}", swept.longest_gap);
             assert!(swept.longest_gap < round + round / 10 + INTERVAL, "{case}");
-            assert!(swept.reads as u32 > 3 * accounts * 9 / 10, "{case}: {} reads", swept.reads);
-            let per_interval = swept.attempts as f64 / f64::from(accounts) / (3 * round).div_duration_f64(INTERVAL);
+            assert!(swept.reads as u32 > rounds * accounts * 9 / 10, "{case}: {} reads", swept.reads);
+            let per_interval =
+                swept.attempts as f64 / f64::from(accounts) / (rounds * round).div_duration_f64(INTERVAL);
             assert!(per_interval < 1.0 + 8.0 * INTERVAL.div_duration_f64(round), "{case}: {per_interval} attempts");
         }
     }
@@ -299,7 +305,7 @@ mod tests {
         let (budget, now) = (ReadBudget::default(), Instant::now());
         sweep(&budget, 0..1891, 0, now..now + SECOND);
         let wait = |limit| budget.check(Read { limit, ..read("a", 1890, Urgency::DriftCheck) }, now).unwrap_err();
-        assert_eq!([120, 200].map(|limit| wait(limit).as_secs_f64().round()), [20.0 * 61.0, 12.0 * 61.0]);
+        assert_eq!([120, 200].map(|limit| wait(limit).as_secs_f64().round()), [21.0 * 61.0, 12.0 * 61.0]);
     }
 
     #[test]
