@@ -1,6 +1,6 @@
 //! Reads a policy's accounts, through the lists that the key resources share.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -15,7 +15,7 @@ use crate::controller::accounts::{AccountKeys, Accounts, Lookup, Resolved, cache
 use crate::controller::connection::Sessions;
 use crate::gitlab::Urgency;
 use crate::keys::Kind;
-use crate::plan::policy::{Claims, Judged, Survey, Verdict, is_allowed};
+use crate::plan::policy::{AccountSurvey, Claims, Judged, Survey, Verdict, is_allowed};
 
 /// A round gets at least so far, so that no stream of hooks can keep it from its end.
 const SHORTEST_ROUND: Duration = Duration::from_millis(200);
@@ -80,7 +80,7 @@ impl Checker<'_> {
         round: &mut Round,
     ) -> Result<(), Problem> {
         let resolved = self.resolve(username, survey, round.not_before, round.urgency).await?;
-        let (mut lists, mut put_off) = (Vec::new(), Vec::new());
+        let (mut lists, mut put_off, mut failed) = (Vec::new(), Vec::new(), BTreeMap::new());
         for &kind in kinds {
             let AccountKeys { list, routes, account, .. } = self.keys(&resolved, kind).await?;
             let read_at = list.refresh(&routes, round.not_before, round.urgency).await;
@@ -91,7 +91,12 @@ impl Checker<'_> {
                     put_off.push(problem);
                     continue;
                 }
-                Err(problem) => return Err(problem),
+                // One that comes with a wait is about GitLab as a whole.
+                Err(problem) if problem.retry_after.is_some() => return Err(problem),
+                Err(problem) => {
+                    failed.insert(kind, problem);
+                    continue;
+                }
             }
             // With no pause between these two, a key that a resource is removing is either on record or not listed.
             let (keys, mut claims) = (list.keys(), self.no_claims(&resolved));
@@ -103,24 +108,28 @@ impl Checker<'_> {
             }
             lists.push(Judged { kind, keys, claims });
         }
-        let result = put_off.into_iter().min_by_key(|problem| problem.retry_after).map_or(Ok(()), Err);
-        if lists.is_empty() && result.is_err() {
-            return result;
+        if !lists.is_empty() || kinds.is_empty() {
+            self.record(username, &resolved, &lists, survey.account(username)).await;
         }
+        if let Some(problem) = failed.values().next() {
+            survey.account(username).fail_to_list(&failed.keys().copied().collect(), problem.clone());
+        }
+        put_off.into_iter().min_by_key(|problem| problem.retry_after).map_or(Ok(()), Err)
+    }
+
+    async fn record(&self, username: &str, resolved: &Resolved, lists: &[Judged], account: &mut AccountSurvey) {
         let obstacle = match self.rules.action {
             UndeclaredKeyAction::Remove => resolved.open.check_may_write(&resolved.account).await.err(),
             UndeclaredKeyAction::Report => None,
         };
-        let account = survey.account(username);
         let awaited = account.awaited.clone();
-        account.update(username, self.rules, &lists, Timestamp::now());
+        account.update(username, self.rules, lists, Timestamp::now());
         if let Some(id) = account.awaited.as_ref().filter(|_| account.awaited != awaited) {
             // Status cannot name a resource of another namespace.
             let awaited = format!("{} {}", id.kind.resource(), id.name);
             tracing::info!(resource = %self.policy.name, username, awaited, "removals wait for a resource's key");
         }
         account.obstacle = obstacle;
-        result
     }
 
     async fn add_other_claims(&self, claims: &mut Claims, round: &mut Round) -> Result<(), Problem> {

@@ -9,4 +9,4 @@ mod survey;
 mod tests;
 
 pub use claims::{Claims, Surroundings, Verdict};
-pub use survey::{Due, Judged, Survey, finding, is_allowed, is_same_key};
+pub use survey::{AccountSurvey, Due, Judged, Survey, finding, is_allowed, is_same_key};

@@ -39,6 +39,8 @@ pub struct AccountSurvey {
     pub checked_at: Option<Timestamp>,
     /// The kinds that have been checked since then.
     kinds_checked: BTreeSet<Kind>,
+    /// The kinds whose list GitLab failed to give when it was last asked.
+    kinds_failing: BTreeSet<Kind>,
 }
 
 #[derive(Debug, PartialEq)]
@@ -66,7 +68,7 @@ impl Survey {
         self.accounts.retain(|username, _| rules.usernames.contains(username));
         for username in &rules.usernames {
             let account = self.account(username);
-            (account.checked_at, account.problem, account.kinds_checked) = Default::default();
+            (account.checked_at, account.problem, account.kinds_checked, account.kinds_failing) = Default::default();
             account
                 .findings
                 .retain(|key| rules.kinds.contains(&key.kind.kind()) && !is_allowed(rules, key.fingerprint.as_deref()));
@@ -98,7 +100,9 @@ impl Survey {
 
     pub fn due(&self, rules: &PolicyRules, now: Timestamp) -> Due {
         let soon = after(now, (rules.grace / 4).min(LONGEST_LOOKAHEAD));
-        let count = self.removals(rules).filter(|(.., due)| *due <= soon).count();
+        // While accounts take turns, keys that belong together are found as much as a round apart.
+        let is_taking_turns = self.accounts.values().any(AccountSurvey::is_put_off);
+        let count = self.removals(rules).filter(|(.., due)| *due <= soon || is_taking_turns).count();
         if count > rules.max_removals && self.removals(rules).any(|(.., due)| due <= now) {
             return Due::TooMany(count);
         }
@@ -109,11 +113,7 @@ impl Survey {
         if !self.is_established && self.accounts.values().any(is_pending) {
             return Due::Keys(Vec::new());
         }
-        // A removal reads what it needs itself, so it does not wait for a check that the limit has put off.
-        let is_reachable = |account: &AccountSurvey| {
-            account.problem.as_ref().is_none_or(|problem| problem.reason == Reason::RateLimited)
-        };
-        let due = self.removals(rules).filter(|(account, _, due)| *due <= now && is_reachable(account));
+        let due = self.removals(rules).filter(|(account, key, due)| *due <= now && account.reaches(key.kind.kind()));
         Due::Keys(due.map(|(_, key, _)| key.clone()).collect())
     }
 
@@ -139,16 +139,39 @@ impl AccountSurvey {
 
     /// A limit that only puts off the next check is no fault, or a policy with many accounts would never be ready.
     pub fn fault(&self) -> Option<&Problem> {
-        self.problem.as_ref().filter(|problem| problem.reason != Reason::RateLimited || self.checked_at.is_none())
+        self.problem.as_ref().filter(|_| !self.is_put_off() || self.checked_at.is_none())
+    }
+
+    fn is_put_off(&self) -> bool {
+        self.problem.as_ref().is_some_and(|problem| problem.reason == Reason::RateLimited)
+    }
+
+    /// A removal reads what it needs itself, so it waits neither for a check that the limit has put off nor for the
+    /// list of the other kind.
+    fn reaches(&self, kind: Kind) -> bool {
+        let fails_elsewhere = !self.kinds_failing.is_empty() && !self.kinds_failing.contains(&kind);
+        self.problem.is_none() || self.is_put_off() || fails_elsewhere
     }
 
     /// What was found stays through a failure that says nothing about the account.
     pub fn fail(&mut self, problem: Problem) {
         if matches!(problem.reason, Reason::UserNotFound | Reason::UserChanged | Reason::NotGranted) {
-            self.findings.clear();
+            (self.findings, self.checked_at, self.kinds_checked) = Default::default();
         }
-        self.failures = self.failures.saturating_add((problem.reason != Reason::RateLimited).into());
-        self.problem = Some(problem);
+        if problem.reason != Reason::RateLimited {
+            self.failures = self.failures.saturating_add(1);
+            self.kinds_failing.clear();
+        }
+        if self.kinds_failing.is_empty() {
+            self.problem = Some(problem);
+        }
+    }
+
+    /// The problem stands until those lists have been read, though their turn may be a round away.
+    pub fn fail_to_list(&mut self, kinds: &BTreeSet<Kind>, problem: Problem) {
+        let failing = &self.kinds_failing | kinds;
+        self.fail(problem);
+        self.kinds_failing = failing;
     }
 
     /// `lists` has, for some or all kinds, the account's keys and the claims on them.
@@ -171,7 +194,10 @@ impl AccountSurvey {
         if self.kinds_checked.is_superset(&rules.kinds) {
             (self.checked_at, self.kinds_checked) = (Some(now), BTreeSet::new());
         }
-        (self.problem, self.failures) = (None, 0);
+        self.kinds_failing.retain(|kind| lists.iter().all(|list| list.kind != *kind));
+        if self.kinds_failing.is_empty() {
+            (self.problem, self.failures) = (None, 0);
+        }
     }
 
     /// The key has gone, whoever removed it.

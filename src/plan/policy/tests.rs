@@ -2,7 +2,6 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use super::survey::AccountSurvey;
 use super::*;
 use crate::api::view::{Connection, KeyId, KeyResource, Labels, Meta, Name, Policy, PolicyRules};
 use crate::api::{Account, Problem, Reason};
@@ -134,8 +133,54 @@ fn an_account_is_checked_once_each_kind_has_been_read_however_far_apart() {
     let rules = PolicyRules::read(&json!({"usernames": ["alice"]})).unwrap();
     let mut account = AccountSurvey::default();
     for (kind, is_checked) in [(Kind::Gpg, false), (Kind::Gpg, false), (Kind::Ssh, true)] {
-        account.update("alice", &rules, &[Judged { kind, keys: Vec::new(), claims: no_claims() }], NOW);
+        read_empty_list(&mut account, &rules, kind);
         account.fail(Problem::new(Reason::RateLimited, ""));
         assert_eq!((account.checked_at.is_some(), account.fault().is_none()), (is_checked, is_checked));
     }
+}
+
+fn read_empty_list(account: &mut AccountSurvey, rules: &PolicyRules, kind: Kind) {
+    account.update("alice", rules, &[Judged { kind, keys: Vec::new(), claims: no_claims() }], NOW);
+}
+
+#[test]
+fn a_failed_list_is_a_fault_until_that_list_is_read() {
+    let rules = PolicyRules::read(&json!({"usernames": ["alice"]})).unwrap();
+    let mut account = AccountSurvey::default();
+    for round in 1..=3 {
+        account.fail_to_list(&[Kind::Gpg].into(), Problem::new(Reason::GitLabUnavailable, ""));
+        read_empty_list(&mut account, &rules, Kind::Ssh);
+        account.fail(Problem::new(Reason::RateLimited, ""));
+        assert_eq!((account.failures, account.fault().unwrap().reason), (round, Reason::GitLabUnavailable));
+    }
+    read_empty_list(&mut account, &rules, Kind::Gpg);
+    assert_eq!((account.failures, account.fault()), (0, None));
+}
+
+#[test]
+fn a_failed_list_holds_up_the_removals_of_its_own_kind_only() {
+    for (kind, expected) in [(Kind::Gpg, vec![1]), (Kind::Ssh, vec![])] {
+        let mut survey = survey(&rules(1), &[3600]);
+        survey.account("alice").fail_to_list(&[kind].into(), Problem::new(Reason::GitLabUnavailable, ""));
+        assert_eq!(due(&survey, &rules(1)), Ok(expected));
+    }
+}
+
+#[test]
+fn an_account_whose_findings_were_dropped_counts_as_unchecked() {
+    for reason in [Reason::UserNotFound, Reason::UserChanged, Reason::NotGranted] {
+        let mut survey = survey(&rules(1), &[3600]);
+        let account = survey.account("alice");
+        account.fail(Problem::new(reason, ""));
+        account.fail(Problem::new(Reason::RateLimited, ""));
+        assert_eq!((account.findings.len(), account.checked_at, account.fault().is_some()), (0, None, true));
+    }
+}
+
+#[test]
+fn while_accounts_take_turns_every_key_in_its_grace_period_counts_towards_the_limit() {
+    let mut survey = survey(&rules(2), &[3600, 1800, 10]);
+    assert_eq!(due(&survey, &rules(2)), Ok(vec![1]));
+    survey.account("bob").fail(Problem::new(Reason::RateLimited, ""));
+    assert_eq!([2, 3].map(|most| due(&survey, &rules(most))), [Err(3), Ok(vec![1])]);
 }

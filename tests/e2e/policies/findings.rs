@@ -236,3 +236,18 @@ fn a_policy_with_more_accounts_than_one_interval_can_read_becomes_ready_after_it
     assert_says(&compliance(&bed.ready(POLICY, "policy")), "True AllDeclared");
     assert!(bed.gitlab.state().log.iter().all(|entry| entry.status != 429));
 }
+
+#[test]
+fn a_list_that_keeps_failing_is_reported_and_the_other_kind_is_still_enforced() {
+    for (broken, working) in [("/keys", KeyType::Gpg), ("/gpg_keys", KeyType::Ssh)] {
+        let (bed, _operator) = Bed::running();
+        enforce(&bed, json!({}));
+        bed.ready(POLICY, "policy");
+        let failure = Reply::text(500, "");
+        bed.gitlab.state().inject(move |request| request.path.ends_with(broken).then(|| Fault::Reply(failure.clone())));
+        assert_says(&compliance(&bed.reason(POLICY, "policy", "GitLabUnavailable")), "Unknown NotChecked");
+        wait_for_removal(&bed, &stray(&bed, ALICE, working));
+        bed.gitlab.state().heal();
+        assert_says(&compliance(&bed.ready(POLICY, "policy")), "True AllDeclared");
+    }
+}
