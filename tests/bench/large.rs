@@ -10,9 +10,7 @@ use crate::table::Table;
 
 /// The limit that the pod is shipped with, in MiB.
 const MEMORY: f64 = 256.0;
-/// The operator counts reads over a second more than GitLab's minute.
-const WINDOW: Duration = Duration::from_secs(61);
-const WINDOWS: u32 = 2;
+const HELD_FOR: Duration = Duration::from_secs(122);
 
 pub fn measure(table: &mut Table) {
     let cluster = Cluster::start().installed();
@@ -47,23 +45,21 @@ fn restart(table: &mut Table, bed: &Bed, fleet: &Fleet) {
     table.at_most("100,000 keys: peak memory after a restart, MiB", peak_memory(&operator), MEMORY);
 }
 
-/// A whole round would take hours, so this measures its pace, once every key has had to wait for the limit.
+/// A whole round would take hours, so this measures what waiting costs, once every key has met the limit.
 fn restart_at_the_default_limit(table: &mut Table, bed: &Bed, fleet: &Fleet) {
     set_read_limit(bed, DEFAULT_READ_LIMIT);
     let (before, start) = (Counts::of(bed), Instant::now());
     let operator = bed.spawn(&Login::to(bed.cluster), &[]);
     seconds_until(start, || operator.fetch("/readyz").0 == 200 && operator.key_passes() >= fleet.members.len());
 
-    let count_lists =
-        || bed.gitlab.state().log.iter().filter(|entry| entry.request.path.ends_with("/gpg_keys")).count();
-    let (lists, processor) = (count_lists(), processor_seconds(&operator));
-    std::thread::sleep(WINDOW * WINDOWS);
-    let minutes = (WINDOW * WINDOWS).as_secs_f64() / 60.0;
+    let processor = processor_seconds(&operator);
+    std::thread::sleep(HELD_FOR);
+    let minutes = HELD_FOR.as_secs_f64() / 60.0;
     let label = "100,000 keys at the default limit";
-    table.note(&format!("{label}: accounts checked a minute"), (count_lists() - lists) as f64 / minutes);
     table.note(&format!("{label}: processor seconds a minute"), (processor_seconds(&operator) - processor) / minutes);
     table.at_most(&format!("{label}: replies of 429"), count_refusals(bed), 0.0);
-    table.at_most(&format!("{label}: writes"), before.since(bed).1 as f64, 0.0);
+    // Setting the limit was an edit of the connection, which its status must follow.
+    table.at_most(&format!("{label}: writes, with the connection's status"), before.since(bed).1 as f64, 1.0);
     table.at_most(&format!("{label}: peak memory, MiB"), peak_memory(&operator), MEMORY);
 }
 

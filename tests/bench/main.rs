@@ -18,6 +18,7 @@ mod rest;
 mod scale;
 mod table;
 mod throughput;
+mod turns;
 mod validate;
 
 use std::process::ExitCode;
@@ -36,7 +37,7 @@ const PARTS: [Part; 8] = [
     ("secrets", memory::secrets),
     ("churn", memory::churn),
 ];
-const OPTIONAL: [Part; 2] = [("large", large::measure), ("ansible", ansible::compare)];
+const OPTIONAL: [Part; 3] = [("large", large::measure), ("turns", turns::measure), ("ansible", ansible::compare)];
 
 fn main() -> ExitCode {
     let wanted: Vec<String> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
