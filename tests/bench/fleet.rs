@@ -63,8 +63,12 @@ impl Fleet {
         );
     }
 
+    pub fn by_account(&self) -> impl DoubleEndedIterator<Item = &[Member]> {
+        self.members.chunk_by(|one, other| one.user_id == other.user_id)
+    }
+
     pub fn usernames(&self) -> Vec<&str> {
-        self.members.chunk_by(|one, other| one.user_id == other.user_id).map(|keys| &*keys[0].username).collect()
+        self.by_account().map(|keys| &*keys[0].username).collect()
     }
 
     pub fn set_interval(&self, bed: &Bed, interval: Duration) {

@@ -21,7 +21,7 @@ pub fn measure(table: &mut Table, bed: &Bed, fleet: &Fleet, operator: Operator) 
     let operator = bed.start_with_hooks(&[]).0.watching();
     wait_for_passes(&operator, fleet.members.len());
 
-    let accounts = fleet.members.chunk_by(|one, other| one.user_id == other.user_id).rev();
+    let accounts = fleet.by_account().rev();
     let mut times: [Vec<f64>; 2] = Default::default();
     for (n, keys) in accounts.take(SAMPLES).enumerate() {
         let (is_repair, stray, start) = (n % 2 == 0, TestKey::ssh(), Instant::now());

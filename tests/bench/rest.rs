@@ -37,7 +37,7 @@ fn calls_per_interval(bed: &Bed, fleet: &Fleet) -> f64 {
     bed.gitlab.state().log.clear();
     std::thread::sleep(INTERVAL * INTERVALS);
     let log = bed.gitlab.state().log.clone();
-    let rates = fleet.members.chunk_by(|one, other| one.user_id == other.user_id).map(|keys| {
+    let rates = fleet.by_account().map(|keys| {
         let names = [keys[0].username.clone(), keys[0].user_id.to_string()];
         let is_its = |Logged { request, .. }: &&Logged| {
             let name = request.query.get("username").map(String::as_str).or(request.path.split('/').nth(4));

@@ -44,7 +44,7 @@ fn read_times(bed: &Bed, fleet: &Fleet, list: &str, since: Instant) -> Vec<Vec<I
     for entry in bed.gitlab.state().log.iter().filter(|entry| entry.at >= since) {
         by_path.entry(entry.request.path.clone()).or_default().push(entry.at);
     }
-    let accounts = fleet.members.chunk_by(|one, other| one.user_id == other.user_id).map(|keys| {
+    let accounts = fleet.by_account().map(|keys| {
         let paths =
             [keys[0].username.clone(), keys[0].user_id.to_string()].map(|user| format!("/api/v4/users/{user}/{list}"));
         let mut times: Vec<Instant> = paths.iter().filter_map(|path| by_path.remove(path)).flatten().collect();
