@@ -167,6 +167,25 @@ impl KeyList {
         is_known()
     }
 
+    /// Whether a list read since we removed `id`, which was no earlier than `since`, lacks the key. One list serves
+    /// all the removals before it.
+    pub async fn shows_removed(
+        &self,
+        routes: &KeyRoutes,
+        id: i64,
+        fingerprint: &str,
+        since: Instant,
+    ) -> Result<bool, Error> {
+        let (removed_at, unread) = {
+            let (read_at, own) = (self.snapshot.lock().read_at, self.own_writes.lock());
+            let removal = own.iter().rfind(|(event, at)| *event == KeyEvent::Removed(id) && *at >= since);
+            let Some((_, removed_at)) = removal else { return Ok(false) };
+            let unread = own.iter().filter(|(event, at)| matches!(event, KeyEvent::Removed(_)) && Some(*at) > read_at);
+            (*removed_at, unread.count())
+        };
+        Ok(self.refresh_for_removals(routes, Some(removed_at), unread).await? && self.key(fingerprint).is_none())
+    }
+
     fn note_write(&self, event: KeyEvent) {
         self.forget_old_writes();
         self.own_writes.lock().push_back((event, Instant::now()));

@@ -54,6 +54,30 @@ fn a_burst_deletes_nothing_by_id_alone_and_notices_a_key_that_stays() {
 }
 
 #[test]
+fn a_burst_that_the_limit_interrupts_confirms_its_removals_with_one_list() {
+    let bed = Bed::new();
+    let kept = deleted_keys(&bed, 12).swap_remove(0);
+    bed.gitlab.state().tamper(&kept.fingerprint, |key| key.is_from_ldap = true);
+    let mut removals = 0;
+    let is_last_list = move |request: &Request| {
+        removals += usize::from(request.is_write());
+        removals >= 12 && request.is_list()
+    };
+    bed.gitlab.state().inject(once(is_last_list, Fault::Reply(Reply::text(429, "Retry later").with("retry-after", 2))));
+
+    let _operator = bed.start();
+    bed.reason(SSH, "key-0", "DeleteFailed");
+    wait_until("the others to go", || bed.names(SSH) == ["key-0"]);
+    assert_eq!(bed.fingerprints(), [&*kept.fingerprint]);
+    let own = format!("/keys/{}", bed.held(&kept).unwrap().id);
+    let refused = bed.gitlab.state().log.iter().position(|entry| entry.status == 429).unwrap();
+    let later = &bed.requests()[refused + 1..];
+    // The key that stays is asked for again, and may share a list when it does.
+    let reads = later.iter().filter(|line| line.starts_with("GET /users/2/keys") && !line.ends_with(&own));
+    assert!(reads.count() <= 3, "{later:?}");
+}
+
+#[test]
 fn a_page_that_shifts_under_a_burst_is_no_proof_that_a_key_is_gone() {
     let bed = Bed::new();
     let others: Vec<Key> = (0..100).map(|_| bed.gitlab.state().plant(ALICE, &TestKey::ssh().public, "other")).collect();

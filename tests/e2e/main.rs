@@ -75,7 +75,10 @@ mod prelude {
     }
 
     /// A fault for the first request that `is_it` picks.
-    pub fn once(is_it: impl Fn(&Request) -> bool + Send, fault: Fault) -> impl FnMut(&Request) -> Option<Fault> + Send {
+    pub fn once(
+        mut is_it: impl FnMut(&Request) -> bool + Send,
+        fault: Fault,
+    ) -> impl FnMut(&Request) -> Option<Fault> + Send {
         let mut fault = Some(fault);
         move |request| fault.take_if(|_| is_it(request))
     }

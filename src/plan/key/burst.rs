@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use super::freshness::Timing;
 use crate::api::view::KeyResource;
 use crate::api::{Account, DeletionPolicy};
 
@@ -35,6 +36,14 @@ pub fn shared_account(resource: &KeyResource) -> Option<&Account> {
         [record] if is_removing && record.key_id.is_some() => Some(&record.account),
         _ => None,
     }
+}
+
+/// Whether a deletion that removed its key in an earlier attempt may rest on any list read since then, as that attempt
+/// would have. Retries come one by one, and would otherwise each need a read. An unanswered add could bring the key back.
+pub fn may_resume(resource: &KeyResource, timing: &Timing) -> bool {
+    timing.last_write.is_none()
+        && shared_account(resource).is_some()
+        && resource.records().iter().all(|record| record.open_adds.is_empty())
 }
 
 #[cfg(test)]

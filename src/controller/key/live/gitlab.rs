@@ -12,6 +12,7 @@ use crate::controller::key::access::{GitLabAccess, Writer};
 use crate::controller::scheduling::{Drain, Writing};
 use crate::gitlab::{Error, User};
 use crate::keys::RegisteredKey;
+use crate::plan::key::burst::may_resume;
 use crate::plan::key::{Add, Freshness, KeyRead, Query, Removal};
 
 pub struct LiveGitLab<'a> {
@@ -94,6 +95,12 @@ impl<'a> LiveGitLab<'a> {
     async fn find(&mut self, keys: &AccountKeys, query: &Query) -> Result<Option<Arc<RegisteredKey>>, Error> {
         let urgency = self.resolver.urgency(query.freshness);
         if let (Freshness::Current, Some(id)) = (query.freshness, query.key_id) {
+            let Resolver { resource, timing, .. } = self.resolver;
+            if may_resume(resource, &timing)
+                && Box::pin(keys.list.shows_removed(&keys.routes, id, &query.fingerprint, timing.changed)).await?
+            {
+                return Ok(None);
+            }
             if Box::pin(self.share_list(keys)).await? {
                 let is_ours = |key: &Arc<RegisteredKey>| key.id == id || self.just_removed != Some(id);
                 let key = keys.list.key(&query.fingerprint).filter(is_ours);
