@@ -90,20 +90,23 @@ struct RouteBudget {
 
 impl RouteBudget {
     fn check(&mut self, read: Read, now: Instant) -> Result<(), Duration> {
-        let (room, pace) = (self.reads.check(read.limit, 1, read.urgency, now), read.pace());
-        self.advance_line(read, now);
+        let (room, pace) = (self.advance_line(read, now), read.pace());
+        if read.urgency != Urgency::DriftCheck {
+            return self.reads.check(read.limit, 1, read.urgency, now);
+        }
         // Those ahead may have been deleted, and the budget must not lie unused for them.
-        let may_go = || self.line.is_turn_of(read.user_id) || self.reads.0.len() < pace.reads.div_ceil(2);
-        if read.urgency != Urgency::DriftCheck || (room.is_ok() && may_go()) {
-            return room;
+        if room.is_ok() && (self.line.is_turn_of(read.user_id) || self.reads.0.len() < pace.reads.div_ceil(2)) {
+            return Ok(());
         }
         let turn = read.user_id.map_or(WINDOW, |id| self.line.join(id, pace));
         Err(turn + room.err().unwrap_or_default())
     }
 
-    fn advance_line(&mut self, read: Read, now: Instant) {
-        let until_room = self.reads.check(read.limit, 1, Urgency::DriftCheck, now).err().unwrap_or_default();
-        self.line.advance(read.pace(), until_room, now);
+    /// Says how long until there is room for a drift check, unless there is now.
+    fn advance_line(&mut self, read: Read, now: Instant) -> Result<(), Duration> {
+        let room = self.reads.check(read.limit, 1, Urgency::DriftCheck, now);
+        self.line.advance(read.pace(), room.err().unwrap_or_default(), now);
+        room
     }
 }
 
@@ -119,7 +122,7 @@ impl ReadBudget {
         let budget = routes.entry(read.route).or_default();
         budget.check(read, now)?;
         budget.reads.0.push_back(now);
-        budget.advance_line(read, now);
+        _ = budget.advance_line(read, now);
         if let (Urgency::DriftCheck, Some(user_id)) = (read.urgency, read.user_id) {
             budget.line.leave(user_id);
         }
