@@ -1,6 +1,6 @@
 //! Reads a policy's accounts, through the lists that the key resources share.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -80,7 +80,7 @@ impl Checker<'_> {
         round: &mut Round,
     ) -> Result<(), Problem> {
         let resolved = self.resolve(username, survey, round.not_before, round.urgency).await?;
-        let (mut lists, mut put_off, mut failed) = (Vec::new(), Vec::new(), BTreeMap::new());
+        let (mut lists, mut put_off, mut failed, mut failure) = (Vec::new(), Vec::new(), BTreeSet::new(), None);
         for &kind in kinds {
             let AccountKeys { list, routes, account, .. } = self.keys(&resolved, kind).await?;
             let read_at = list.refresh(&routes, round.not_before, round.urgency).await;
@@ -94,7 +94,8 @@ impl Checker<'_> {
                 // One that comes with a wait is about GitLab as a whole.
                 Err(problem) if problem.retry_after.is_some() => return Err(problem),
                 Err(problem) => {
-                    failed.insert(kind, problem);
+                    failed.insert(kind);
+                    failure.get_or_insert(problem);
                     continue;
                 }
             }
@@ -111,8 +112,8 @@ impl Checker<'_> {
         if !lists.is_empty() || kinds.is_empty() {
             self.record(username, &resolved, &lists, survey.account(username)).await;
         }
-        if let Some(problem) = failed.values().next() {
-            survey.account(username).fail_to_list(&failed.keys().copied().collect(), problem.clone());
+        if let Some(problem) = failure {
+            survey.account(username).fail_to_list(&failed, problem);
         }
         put_off.into_iter().min_by_key(|problem| problem.retry_after).map_or(Ok(()), Err)
     }
