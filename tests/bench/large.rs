@@ -48,7 +48,7 @@ fn restart(table: &mut Table, bed: &Bed, fleet: &Fleet) {
 /// A whole round would take hours, so this measures what waiting costs, once every key has met the limit.
 fn restart_at_the_default_limit(table: &mut Table, bed: &Bed, fleet: &Fleet) {
     set_read_limit(bed, DEFAULT_READ_LIMIT);
-    let (before, start) = (Counts::of(bed), Instant::now());
+    let (before, start) = (writes_but_to_connections(bed), Instant::now());
     let operator = bed.spawn(&Login::to(bed.cluster), &[]);
     seconds_until(start, || operator.fetch("/readyz").0 == 200 && operator.key_passes() >= fleet.members.len());
 
@@ -58,9 +58,16 @@ fn restart_at_the_default_limit(table: &mut Table, bed: &Bed, fleet: &Fleet) {
     let label = "100,000 keys at the default limit";
     table.note(&format!("{label}: processor seconds a minute"), (processor_seconds(&operator) - processor) / minutes);
     table.at_most(&format!("{label}: replies of 429"), count_refusals(bed), 0.0);
-    // Setting the limit was an edit of the connection, which its status must follow.
-    table.at_most(&format!("{label}: writes, with the connection's status"), before.since(bed).1 as f64, 1.0);
+    table.at_most(&format!("{label}: writes"), (writes_but_to_connections(bed) - before) as f64, 0.0);
     table.at_most(&format!("{label}: peak memory, MiB"), peak_memory(&operator), MEMORY);
+}
+
+/// Setting the limit is an edit of the connection, which its status must follow.
+fn writes_but_to_connections(bed: &Bed) -> usize {
+    let writes = bed.cluster.audit.find(|entry| {
+        entry.namespace == bed.namespace && entry.is_write() && !entry.resource.starts_with("gitlabconnections")
+    });
+    writes.len() + bed.writes().len()
 }
 
 /// A scrape of so many keys takes time from the operator, so it is asked only once a second.
