@@ -34,6 +34,8 @@ pub fn measure(table: &mut Table, bed: &Bed, fleet: &Fleet, operator: Operator) 
     bed.kubectl(&["delete", SSH, "--selector=sample", "--wait=false"], "").ok();
     let operator = bed.start();
     wait_until("the samples to go", || bed.gitlab.state().key_count() == fleet.members.len());
+    // Deletions that are left over would use up the limit of the next operator.
+    wait_until("their resources to go", || operator.metric(&["gitlabkeys_keys{"]) == fleet.members.len() as f64);
     operator
 }
 
