@@ -152,7 +152,10 @@ pub fn for_failed_key(resource: &KeyResource, status: &KeyStatus, problem: &Prob
     let is_ready = Condition::is_true(&status.conditions, "Ready") && resource.meta.deleted.is_none();
     let can_wait = problem.stalled || (is_ready && attempt.priority == Priority::DriftCheck);
     let priority = if can_wait { Priority::DriftCheck } else { Priority::Change };
-    let wait = retry_wait(problem, resource.declaration.interval, Attempt { priority, ..attempt });
+    // Deletions that the limit has held back must return together to share their reads.
+    let is_held_deletion = resource.meta.deleted.is_some() && problem.reason == Reason::RateLimited;
+    let jitter = if is_held_deletion { 0.0 } else { attempt.jitter };
+    let wait = retry_wait(problem, resource.declaration.interval, Attempt { priority, jitter, ..attempt });
     Reconciled::requeue(Ending::of(Some(problem)), wait, priority)
 }
 

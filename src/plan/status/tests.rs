@@ -56,6 +56,12 @@ impl Case {
         self
     }
 
+    fn is_limited(&mut self) -> &mut Self {
+        self.findings.outcome = Problem::new(RateLimited, "").retrying_after(Duration::from_secs(30)).into();
+        self.attempt.jitter = 1.0;
+        self
+    }
+
     fn is_gone(&mut self) -> &mut Self {
         self.progress.observed.insert_key(Query::current(&desired(1, "A").account, "A", None), Ok(None));
         self
@@ -148,6 +154,8 @@ fn the_next_reconcile() {
         ("but each minute", |c| c.fails(GitLabUnavailable).attempt.failures = u32::MAX, "60 s, Change"),
         ("less up to a quarter", |c| c.fails(GitLabUnavailable).attempt = Attempt { failures: 9, jitter: 1.0, ..c.attempt }, "45 s, Change"),
         ("never before GitLab allows", |c| c.findings.outcome = Problem::new(GitLabUnavailable, "").retrying_after(Duration::from_secs(900)).into(), "900 s, Change"),
+        ("those held by a limit return apart", |c| _ = c.is_limited(), "31 s, Change"),
+        ("but deletions return together", |c| c.is_limited().resource.meta.deleted = Some(NOW), "30 s, Change"),
         ("a retry that is a write is slow", |c| c.fails(KeyTaken).resource.declaration.interval = Duration::from_secs(1), "10 s, DriftCheck"),
         ("a bad spec waits for an edit", |c| _ = c.fails(InvalidSpec), "600 s, DriftCheck"),
     ]);
