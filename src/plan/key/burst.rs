@@ -39,7 +39,8 @@ pub fn shared_account(resource: &KeyResource) -> Option<&Account> {
 }
 
 /// Whether a deletion that removed its key in an earlier attempt may rest on any list read since then, as that attempt
-/// would have. Retries come one by one, and would otherwise each need a read. An unanswered add could bring the key back.
+/// would have. A retry that comes later than the others then needs no read of its own. It may not while an add is
+/// unanswered, since that could bring the key back.
 pub fn may_resume(resource: &KeyResource, timing: &Timing) -> bool {
     timing.last_write.is_none()
         && shared_account(resource).is_some()
