@@ -112,6 +112,10 @@ pub struct CommonConnectionSpec {
     /// Manages the keys of one group's or project's service accounts, and of no other user.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub service_accounts: Option<ServiceAccounts>,
+    /// Keys that must not be in GitLab, whatever declares them, by the fingerprints that `ssh-keygen -l` and `gpg` print.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 5000), inner(length(max = 128), pattern(rules::FINGERPRINT)))]
+    pub denied_fingerprints: Vec<String>,
 }
 
 impl Default for CommonConnectionSpec {
@@ -125,6 +129,7 @@ impl Default for CommonConnectionSpec {
             known_hosts: None,
             token_rotation: None,
             service_accounts: None,
+ denied_fingerprints: Vec::new(),
         }
     }
 }

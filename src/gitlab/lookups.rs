@@ -21,6 +21,10 @@ pub struct User {
     /// GitLab shows this and `is_auditor` only to administrators.
     pub is_admin: bool,
     pub is_auditor: bool,
+    /// A bot or a service account.
+    pub is_bot: bool,
+    /// Whether GitLab has said if this is an administrator or a bot. If not, the three flags are false and prove nothing.
+    pub shows_role: bool,
 }
 
 impl User {
@@ -100,6 +104,8 @@ pub(super) fn user(json: &Value) -> Result<User, Error> {
         profile: profile(json),
         is_admin: json["is_admin"] == true,
         is_auditor: json["is_auditor"] == true,
+is_bot: json["bot"] == true,
+shows_role: json["is_admin"].is_boolean() && json["bot"].is_boolean(),
     })
 }
 

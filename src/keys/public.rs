@@ -54,7 +54,11 @@ impl Certificate {
             .collect()
     }
 
-    pub fn subkeys_to_publish(&self, now: Timestamp) -> Vec<&String> {
+    pub fn subkey_fingerprints(&self) -> impl Iterator<Item = &str> {
+        self.subkeys.iter().filter_map(|subkey| subkey.split(' ').next())
+    }
+
+pub fn subkeys_to_publish(&self, now: Timestamp) -> Vec<&String> {
         let expired = self.expired_signers(now);
         self.subkeys
             .iter()

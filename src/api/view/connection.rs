@@ -3,7 +3,7 @@
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::{Input, Labels, Meta, Name, Rotation, Settings};
+use super::{Fingerprints, Input, Labels, Meta, Name, Rotation, Settings};
 use crate::api::declaration::Fault;
 use crate::api::hint::RelayedHint;
 use crate::api::{Condition, ConnectionStatus, Grant};
@@ -14,17 +14,21 @@ pub struct Connection {
     pub labels: Labels,
     pub settings: Result<Settings, Fault>,
     pub grants: Vec<Grant>,
+    /// This is apart from the settings, so that a fault in those never lifts a denial.
+    pub denied: Fingerprints,
     pub status: ConnectionStatus,
     pub relayed_hints: Vec<RelayedHint>,
 }
 
 impl Connection {
     pub fn read(name: Name, meta: Meta, labels: Labels, body: &Value) -> Self {
+        let denied: Vec<String> = Vec::deserialize(&body["spec"]["deniedFingerprints"]).unwrap_or_default();
         Self {
             settings: Settings::read(&name.namespace, &body["spec"]),
             grants: Vec::deserialize(&body["spec"]["grants"]).unwrap_or_default(),
             status: ConnectionStatus::deserialize(&body["status"]).unwrap_or_default(),
-            relayed_hints: Vec::new(),
+            denied: Fingerprints::read(&denied),
+ relayed_hints: Vec::new(),
             name,
             meta,
             labels,

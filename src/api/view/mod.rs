@@ -1,6 +1,7 @@
 //! Objects as the operator reads them: decoded leniently, checked, and without the parts that it has no use for.
 
 mod connection;
+mod fingerprints;
 mod host_keys;
 mod key;
 mod kinds;
@@ -12,6 +13,7 @@ mod settings;
 mod tokens;
 
 pub use connection::Connection;
+pub use fingerprints::Fingerprints;
 pub use host_keys::HostKeys;
 pub use key::{Dependence, KeyResource};
 pub use kinds::{KeyCollection, ResourceKind};

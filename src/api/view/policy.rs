@@ -1,12 +1,12 @@
 //! One checked view of a `UserKeyPolicy`.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::{KeyCollection, Meta, Name};
+use super::{Fingerprints, KeyCollection, Meta, Name};
 use crate::api::declaration::{DEFAULT_INTERVAL, Fault, UNDECODABLE, plain_username};
 use crate::api::time::{DURATION_HELP, parse_duration};
 use crate::api::{Condition, ConnectionRef, PolicyStatus, UndeclaredKeyAction, UserKeyPolicySpec, rules};
@@ -27,8 +27,7 @@ pub struct PolicyRules {
     pub usernames: BTreeSet<String>,
     pub kinds: BTreeSet<KeyCollection>,
     pub action: UndeclaredKeyAction,
-    /// The allowed fingerprints, in the spelling that our readers give them.
-    pub allowed: HashSet<String>,
+    pub allowed: Fingerprints,
     pub grace: Duration,
     pub max_removals: usize,
     pub interval: Duration,
@@ -79,19 +78,11 @@ impl PolicyRules {
             usernames: spec.usernames.iter().map(|name| plain_username(name)).collect(),
             kinds: spec.kinds.iter().map(|kind| kind.collection()).collect(),
             action: spec.undeclared_keys,
-            allowed: spec.allowed_fingerprints.iter().map(|text| plain_fingerprint(text)).collect(),
+            allowed: Fingerprints::read(&spec.allowed_fingerprints),
             grace: duration("gracePeriod", spec.grace_period, DEFAULT_GRACE)?,
             max_removals: spec.max_removals.try_into().unwrap_or_default(),
             interval,
             suspend: spec.suspend,
         })
-    }
-}
-
-fn plain_fingerprint(text: &str) -> String {
-    if text.starts_with("SHA256:") {
-        text.trim_end_matches('=').into()
-    } else {
-        text.trim_start_matches("0x").replace(' ', "").to_ascii_uppercase()
     }
 }
