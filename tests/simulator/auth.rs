@@ -36,7 +36,7 @@ pub fn authenticate(gitlab: &GitLab, request: &Request, route: &[&str]) -> Resul
         (_, ["personal_access_tokens", "self"]) => &token.scopes,
         (true, ["personal_access_tokens", "self", "rotate"]) => &["api", "self_rotate"],
         (true, _) => &["api"],
-        (_, ["keys", ..]) => &["api", "read_api"],
+        (_, ["keys" | "groups", ..]) => &["api", "read_api"],
         _ => &["api", "read_api", "read_user"],
     };
     if token.is_fine_grained {

@@ -7,6 +7,7 @@ mod hooks;
 pub mod http;
 mod lag;
 mod paging;
+mod people;
 mod reply;
 mod routes;
 mod state;

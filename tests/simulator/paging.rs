@@ -4,14 +4,21 @@ use serde_json::Value;
 
 use super::{Reply, Request};
 
-pub fn page<T>(request: &Request, all: &[T], render: impl Fn(&T) -> Value) -> Result<Reply, Reply> {
-    let number = |name: &str, default: usize| match request.query.get(name).map(|text| text.parse()) {
+fn number(request: &Request, name: &str, default: usize) -> Result<usize, Reply> {
+    match request.query.get(name).map(|text| text.parse()) {
         None => Ok(default),
         Some(Ok(number @ 1..)) => Ok(number),
         Some(_) => Err(Reply::error(400, &format!("{name} is invalid"))),
-    };
-    let page = number("page", 1)?;
-    let size = number("per_page", 20)?.min(100);
+    }
+}
+
+pub fn page_size(request: &Request) -> Result<usize, Reply> {
+    Ok(number(request, "per_page", 20)?.min(100))
+}
+
+pub fn page<T>(request: &Request, all: &[T], render: impl Fn(&T) -> Value) -> Result<Reply, Reply> {
+    let page = number(request, "page", 1)?;
+    let size = page_size(request)?;
     let total = all.len();
     let pages = total.div_ceil(size).max(1);
     let items = all.iter().skip((page - 1).saturating_mul(size)).take(size).map(render);

@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 
 use super::auth::{Caller, authenticate, require_admin, unauthorized};
 use super::paging::page;
+use super::people::{self, Detail, id_of};
 use super::{GitLab, Key, KeyType, Language, Reply, Subkey, User, commits, tokens, validation};
 
 #[derive(Clone, Debug)]
@@ -105,7 +106,7 @@ fn route(gitlab: &mut GitLab, request: &Request) -> Result<Reply, Reply> {
         }
         ("GET", ["user"]) => {
             let own = &gitlab.users[&signed_in()?.id];
-            let mut body = user(gitlab, signed_in()?.id, own.is_admin)?;
+            let mut body = people::render(gitlab, signed_in()?.id, Detail::Profile.or_admin(own.is_admin))?;
             body["email"] = json!(own.email);
             body["commit_email"] = json!(own.email);
             ok(body)
@@ -115,30 +116,20 @@ fn route(gitlab: &mut GitLab, request: &Request) -> Result<Reply, Reply> {
             require_admin(caller)?;
             ok(emails(id.parse().ok().and_then(|id| gitlab.users.get(&id)).ok_or_else(no_user)?))
         }
-        ("GET", ["users"]) if caller.is_none() && gitlab.settings.public_is_restricted => {
-            Err(Reply::message(403, "403 Forbidden - Not authorized to access /api/v4/users"))
-        }
-        ("GET", ["users"]) => {
-            let found =
-                request.query.get("username").or(request.query.get("search")).and_then(|name| id_of(gitlab, name));
-            let is_admin = caller.is_some_and(|caller| caller.has_admin_power);
-            let shown = found.filter(|id| is_admin || !gitlab.users[id].is_blocked);
-            ok(shown.into_iter().flat_map(|id| user(gitlab, id, is_admin)).collect())
-        }
+        ("GET", ["users"]) => people::users(gitlab, request, caller),
+        ("GET", ["groups", group, "members", "all"]) => people::members(gitlab, request, signed_in()?, group),
         ("GET", ["users", id]) => {
             let caller = caller.ok_or_else(|| Reply::message(403, "403 Forbidden - Not authorized!"))?;
             if !caller.has_admin_power {
                 count_read(gitlab.user_reads.entry(caller.id).or_insert((Instant::now(), 0)), 300, 600)?;
             }
             let id = id.parse().map_err(|_| no_route())?;
-            let mut body = user(gitlab, id, caller.has_admin_power)?;
-            body["created_at"] = json!(gitlab.users[&id].created_at);
-            ok(body)
+            ok(people::render(gitlab, id, Detail::Profile.or_admin(caller.has_admin_power))?)
         }
         // Ansible saves the user on every run. Nothing that it sets is modelled.
         ("PUT", ["users", id]) => {
             require_admin(caller)?;
-            ok(user(gitlab, id.parse().map_err(|_| no_route())?, true)?)
+            ok(people::render(gitlab, id.parse().map_err(|_| no_route())?, Detail::Admin)?)
         }
         ("GET", ["keys", rest @ ..]) => {
             require_admin(caller)?;
@@ -153,7 +144,7 @@ fn route(gitlab: &mut GitLab, request: &Request) -> Result<Reply, Reply> {
                 _ => return Err(Reply::error(400, "fingerprint is missing")),
             };
             let mut body = gitlab.render(&key);
-            body["user"] = user(gitlab, key.owner, true).unwrap_or_default();
+            body["user"] = people::render(gitlab, key.owner, Detail::Admin).unwrap_or_default();
             ok(body)
         }
         (
@@ -172,23 +163,6 @@ fn route(gitlab: &mut GitLab, request: &Request) -> Result<Reply, Reply> {
 
 fn key_type(list: &str) -> KeyType {
     if list == "keys" { KeyType::Ssh } else { KeyType::Gpg }
-}
-
-fn id_of(gitlab: &GitLab, username: &str) -> Option<i64> {
-    gitlab.users.iter().find(|(_, user)| user.username.eq_ignore_ascii_case(username)).map(|(id, _)| *id)
-}
-
-fn user(gitlab: &GitLab, id: i64, shows_admin: bool) -> Result<Value, Reply> {
-    let user = gitlab.users.get(&id).ok_or_else(no_user)?;
-    let mut body = json!({"id": id, "username": user.username, "name": user.name, "state": if user.is_blocked { "blocked" } else { "active" }});
-    if shows_admin {
-        body["created_at"] = json!(user.created_at);
-        body["is_admin"] = json!(user.is_admin);
-        body["is_auditor"] = json!(user.is_auditor);
-        body["email"] = json!(user.email);
-        body["external"] = json!(false);
-    }
-    Ok(body)
 }
 
 fn emails(user: &User) -> Value {

@@ -1,6 +1,6 @@
 //! What the instance holds, how it is set up, and what it has been asked.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
@@ -35,6 +35,7 @@ pub struct User {
     pub email: String,
     /// Further addresses, and whether each is verified.
     pub other_emails: Vec<(String, bool)>,
+    pub user_type: UserType,
     pub is_admin: bool,
     pub is_auditor: bool,
     pub is_blocked: bool,
@@ -43,6 +44,25 @@ pub struct User {
     pub made_by: Option<i64>,
     /// Validation messages are in the language of the token's owner.
     pub language: Language,
+}
+
+impl User {
+    pub fn is_bot(&self) -> bool {
+        !matches!(self.user_type, UserType::Human | UserType::Ghost)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum UserType {
+    #[default]
+    Human,
+    ServiceAccount,
+    /// The user behind a project's or a group's access token.
+    ProjectBot,
+    /// Such as the support bot.
+    InternalBot,
+    /// Inherits the work of deleted users. It is internal, but not a bot.
+    Ghost,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -86,7 +106,7 @@ impl Token {
 }
 
 /// A group or a project.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Namespace {
     /// `groups` or `projects`.
     pub kind: &'static str,
@@ -94,6 +114,10 @@ pub struct Namespace {
     pub path: String,
     /// An Owner of the group, or a Maintainer of the project.
     pub manager: i64,
+    /// The ids of the direct members.
+    pub members: BTreeSet<i64>,
+    /// Hidden from all but its members and administrators.
+    pub is_private: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -143,6 +167,14 @@ pub struct Settings {
     pub predates_usage_types: bool,
     /// As in old releases, which report a duplicate SSH key under `fingerprint` and `key`.
     pub predates_sha256: bool,
+    /// As in old releases, which answer 405 when asked to page users by keyset.
+    pub predates_keyset: bool,
+    /// As in still older releases, which page users by offset whatever is asked.
+    pub ignores_keyset: bool,
+    /// As in old releases, which list bots and internal users whatever the filters say.
+    pub predates_user_filters: bool,
+    /// As in 15.x, whose SSH keys have no `last_used_at`.
+    pub predates_last_use: bool,
     pub latency: Duration,
     /// How long a change of keys takes to show in reads.
     pub read_lag: Duration,
@@ -231,13 +263,75 @@ impl GitLab {
         id
     }
 
+    pub fn add_admin(&mut self, username: &str) -> i64 {
+        let id = self.add_user(username);
+        self.user(id).is_admin = true;
+        id
+    }
+
+    pub fn add_auditor(&mut self, username: &str) -> i64 {
+        let id = self.add_user(username);
+        self.user(id).is_auditor = true;
+        id
+    }
+
+    pub fn add_bot(&mut self, username: &str) -> i64 {
+        let id = self.add_user(username);
+        self.user(id).user_type = UserType::ProjectBot;
+        id
+    }
+
+    /// Adds the ghost user and the support bot.
+    pub fn add_internal_users(&mut self) {
+        let ghost = self.add_user("ghost");
+        self.user(ghost).name = "Ghost User".into();
+        self.user(ghost).user_type = UserType::Ghost;
+        let support = self.add_user("support-bot");
+        self.user(support).user_type = UserType::InternalBot;
+    }
+
+    /// Adds a group that every user can see, and returns its id.
+    pub fn add_group(&mut self, path: &str, members: &[i64]) -> i64 {
+        let id = 100 + self.namespaces.len() as i64;
+        let members = members.iter().copied().collect();
+        self.namespaces.push(Namespace {
+            kind: "groups",
+            id,
+            path: path.into(),
+            manager: ROOT,
+            members,
+            is_private: false,
+        });
+        id
+    }
+
+    pub fn group(&mut self, path: &str) -> &mut Namespace {
+        self.namespaces.iter_mut().find(|namespace| namespace.path == path).unwrap()
+    }
+
+    pub fn add_member(&mut self, group: &str, user: i64) {
+        self.group(group).members.insert(user);
+    }
+
+    pub fn remove_member(&mut self, group: &str, user: i64) {
+        self.group(group).members.remove(&user);
+    }
+
+    /// `name` is an id or an encoded path, as in a route.
+    pub(super) fn namespace(&self, kind: &str, name: &str) -> Option<&Namespace> {
+        let name = name.replace("%2F", "/").replace("%2E", ".");
+        let mut of_kind = self.namespaces.iter().filter(|namespace| namespace.kind == kind);
+        of_kind.find(|namespace| namespace.path.eq_ignore_ascii_case(&name) || namespace.id.to_string() == name)
+    }
+
     /// Adds a service account. If its group or project does not exist, that is made too, with alice as its manager.
     pub fn add_service_account(&mut self, kind: &'static str, path: &str, username: &str) -> i64 {
         if !self.namespaces.iter().any(|namespace| namespace.path == path) {
             let id = 100 + self.namespaces.len() as i64;
-            self.namespaces.push(Namespace { kind, id, path: path.into(), manager: ALICE });
+            self.namespaces.push(Namespace { kind, id, path: path.into(), manager: ALICE, ..Namespace::default() });
         }
         let id = self.add_user(username);
+        self.user(id).user_type = UserType::ServiceAccount;
         self.user(id).made_by = self.namespaces.iter().find(|namespace| namespace.path == path).map(|found| found.id);
         self.user(id).email = format!("service_account_{:08x}@noreply.gitlab.example.com", rand::random::<u32>());
         id
@@ -403,6 +497,9 @@ impl GitLab {
         });
         if self.settings.predates_usage_types {
             body.as_object_mut().unwrap().remove("usage_type");
+        }
+        if self.settings.predates_last_use {
+            body.as_object_mut().unwrap().remove("last_used_at");
         }
         body
     }

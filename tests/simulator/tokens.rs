@@ -78,10 +78,7 @@ pub fn route(gitlab: &mut GitLab, request: &Request, caller: &Caller, route: &[&
             create(gitlab, request, id.parse().ok().filter(|id| gitlab.users.contains_key(id)).ok_or_else(no_user)?)
         }
         (_, [kind, name, "service_accounts", rest @ ..]) => {
-            let name = name.replace("%2F", "/").replace("%2E", ".");
-            let mut of_kind = gitlab.namespaces.iter().filter(|namespace| namespace.kind == *kind);
-            let found = of_kind
-                .find(|namespace| namespace.path.eq_ignore_ascii_case(&name) || namespace.id.to_string() == name);
+            let found = gitlab.namespace(kind, name);
             let missing = if *kind == "groups" { "404 Group Not Found" } else { "404 Project Not Found" };
             let namespace = found.ok_or_else(|| Reply::message(404, missing))?;
             if namespace.manager != caller.id && !caller.has_admin_power {

@@ -143,7 +143,13 @@ fn play(scenario: Scenario, keys: &Keys, crash: Option<Crash>) -> Ending {
     if keys.is_for_service_account {
         // alice becomes a service account of a group that bob owns.
         let mut gitlab = env.gitlab.state();
-        gitlab.namespaces.push(Namespace { kind: "groups", id: 100, path: "bots".into(), manager: BOB });
+        gitlab.namespaces.push(Namespace {
+            kind: "groups",
+            id: 100,
+            path: "bots".into(),
+            manager: BOB,
+            ..Namespace::default()
+        });
         gitlab.user(ALICE).made_by = Some(100);
         gitlab.token(ALICE_TOKEN).is_revoked = true;
         drop(gitlab);

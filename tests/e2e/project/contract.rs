@@ -277,3 +277,54 @@ fn users_routes_and_tokens_that_do_not_exist_are_told_apart() {
         assert_eq!(stranger.get(&format!("/users/{}/keys", me["id"])), (401, json!({"message": "401 Unauthorized"})));
     });
 }
+
+#[test]
+fn people_are_paged_by_a_cursor_and_only_administrators_see_roles() {
+    on_every_target(|api, _| {
+        if api.url.contains("//gitlab.com") {
+            return;
+        }
+        let is_admin = api.get("/user").1["is_admin"] == true;
+        let query = "/users?humans=true&pagination=keyset&order_by=id&sort=asc&per_page=1";
+        let (status, first, headers) = api.call(Method::GET, query, Value::Null);
+        assert_eq!(status, 200);
+        assert!(first[0]["state"].is_string());
+        assert_eq!(first[0]["is_admin"].is_boolean(), is_admin);
+        assert_eq!(first[0].get("last_sign_in_at").is_some(), is_admin);
+        assert_eq!(first[0]["bot"], if is_admin { json!(false) } else { Value::Null });
+
+        // An instance with one user has no second page.
+        let Some(link) = headers.get("link") else { return };
+        let cursor = link.to_str().unwrap().split(['?', '&', '>']).find(|pair| pair.starts_with("cursor=")).unwrap();
+        let (_, second) = api.get(&format!("{query}&{cursor}"));
+        assert_ne!(second[0]["id"], first[0]["id"]);
+        assert!(!is_admin || second[0]["id"].as_i64() > first[0]["id"].as_i64());
+    });
+}
+
+/// On a real instance, `GITLAB_TEST_GROUP` must name a group that the token's user is a member of.
+#[test]
+fn a_groups_members_are_paged_by_offset_and_show_no_role() {
+    let simulator = Simulator::start();
+    simulator.state().add_group("platform", &[ALICE]);
+    simulator.state().add_group("platform/web", &[BOB]);
+    let mut targets = vec![[simulator.url.clone(), ALICE_TOKEN.into(), "platform/web".into()]];
+    if let [Ok(url), Ok(token), Ok(group)] =
+        ["URL", "TOKEN", "GROUP"].map(|name| std::env::var(format!("GITLAB_TEST_{name}")))
+    {
+        targets.push([url, token, group]);
+    }
+    for [url, token, group] in targets {
+        let api = Api { url, token };
+        let (_, me) = api.get("/user");
+        let route = format!("/groups/{}/members/all?per_page=100", group.replace('/', "%2F"));
+        let (_, members, headers) = api.call(Method::GET, &route, Value::Null);
+        let own = members.as_array().unwrap().iter().find(|member| member["id"] == me["id"]).unwrap();
+        assert_eq!(own["username"], me["username"]);
+        assert_eq!(own["state"], "active");
+        assert!(own.get("is_admin").is_none());
+        assert!(headers.contains_key("x-next-page"));
+        let missing = api.get("/groups/no-such-group-3f9a1c/members/all");
+        assert_eq!(missing, (404, json!({"message": "404 Group Not Found"})));
+    }
+}
