@@ -129,7 +129,7 @@ impl Default for CommonConnectionSpec {
             known_hosts: None,
             token_rotation: None,
             service_accounts: None,
- denied_fingerprints: Vec::new(),
+            denied_fingerprints: Vec::new(),
         }
     }
 }

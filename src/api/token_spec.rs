@@ -1,6 +1,7 @@
 //! The sections `tokenRotation` and `serviceAccounts` of both kinds of connection.
 
 use std::borrow::Cow;
+use std::fmt;
 
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
@@ -50,6 +51,15 @@ pub enum PathOrId {
     Id(u64),
     /// Such as `platform/bots`.
     Path(String),
+}
+
+impl fmt::Display for PathOrId {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Id(id) => id.fmt(formatter),
+            Self::Path(path) => path.fmt(formatter),
+        }
+    }
 }
 
 impl JsonSchema for PathOrId {

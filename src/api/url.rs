@@ -22,6 +22,11 @@ impl BaseUrl {
         self.text.starts_with("https:")
     }
 
+    pub fn is_gitlab_com(&self) -> bool {
+        let host = self.url.host_str().unwrap_or_default().trim_end_matches('.');
+        host == "gitlab.com" || host == "www.gitlab.com"
+    }
+
     pub fn to_url(&self) -> Url {
         self.url.clone()
     }
@@ -88,6 +93,17 @@ mod tests {
         }
         for text in ["https://example.com@evil.test", "https://example.com?x", "example.com", "ftp://example.com"] {
             assert!(text.parse::<BaseUrl>().is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn gitlab_com_is_known_in_each_spelling() {
+        for text in ["https://GitLab.com/api/v4", "https://www.gitlab.com", "https://gitlab.com.", "http://gitlab.com"]
+        {
+            assert!(url(text).is_gitlab_com(), "{text}");
+        }
+        for text in ["https://gitlab.com.example.com", "https://mygitlab.com", "https://example.com/gitlab.com"] {
+            assert!(!url(text).is_gitlab_com(), "{text}");
         }
     }
 

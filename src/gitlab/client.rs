@@ -64,6 +64,13 @@ impl Route {
         Self { name, path: name.into() }
     }
 
+    /// Fills in `:id` with the full path or the id of a group or a project.
+    pub fn in_namespace(name: &'static str, path_or_id: &str) -> Self {
+        let encoded: String = url::form_urlencoded::byte_serialize(path_or_id.as_bytes()).collect();
+        // A dot at the end of a path would be taken for a format.
+        Self { name, path: name.replace(":id", &encoded.replace('.', "%2E")) }
+    }
+
     fn user_id(&self) -> Option<i64> {
         self.path.strip_prefix("/users/")?.split('/').next()?.parse().ok()
     }
@@ -85,6 +92,11 @@ impl Reply {
     /// GitLab can filter a page after it has cut it, so a short one ends a list only if no header says more.
     pub fn is_last_page(&self, is_short: bool) -> bool {
         self.headers.get("x-next-page").map_or(is_short, |next| next.is_empty())
+    }
+
+    /// The number of rows on all pages, if GitLab has counted them.
+    pub fn total(&self) -> Option<u64> {
+        self.headers.get("x-total")?.to_str().ok()?.parse().ok()
     }
 
     pub fn json(&self) -> Result<Value, Error> {

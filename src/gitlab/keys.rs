@@ -120,8 +120,7 @@ impl KeyRoutes {
                 }
             }
 
-            let header = |name| reply.headers.get(name).and_then(|value| value.to_str().ok());
-            let total = header("x-total").and_then(|total| total.parse::<u64>().ok());
+            let total = reply.total();
             if total.zip(last_total).is_some_and(|(now, before)| now < before) {
                 return Err(shifted());
             }

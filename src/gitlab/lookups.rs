@@ -104,8 +104,8 @@ pub(super) fn user(json: &Value) -> Result<User, Error> {
         profile: profile(json),
         is_admin: json["is_admin"] == true,
         is_auditor: json["is_auditor"] == true,
-is_bot: json["bot"] == true,
-shows_role: json["is_admin"].is_boolean() && json["bot"].is_boolean(),
+        is_bot: json["bot"] == true,
+        shows_role: json["is_admin"].is_boolean() && json["bot"].is_boolean(),
     })
 }
 

@@ -10,6 +10,7 @@ mod lists;
 mod live_token;
 mod lookups;
 mod pacer;
+mod people;
 mod proxy;
 mod refusal;
 mod session;
@@ -26,6 +27,8 @@ pub use lists::{KeyList, ListWriter};
 pub use live_token::LiveToken;
 pub use lookups::{User, current_user, is_ssh_key_taken, may_use_admin_routes};
 pub use pacer::{Pacer, ReadBudget};
+#[allow(unused_imports)]
+pub use people::{all_people, group_members};
 pub use proxy::{proxy_for, proxy_variable};
 pub use session::{ReadBudgets, Session, TokenFacts};
 pub use tls::Tls;

@@ -94,6 +94,10 @@ fn failure(refusal: &Refusal, fields: &Map<String, Value>, quotes_token: bool) -
         (403, _) if is_numbered || message.contains("read-only") => Failure::Unavailable,
         (404, _) if message == "404 User Not Found" => Failure::UserNotFound,
         (404, _) if message == "404 Key Not Found" || message == "404 GPG Key Not Found" => Failure::KeyNotFound,
+        (404, _) if message == "404 Group Not Found" && refusal.route.ends_with("/members/all") => {
+            Failure::UserNotFound
+        }
+        (405, _) if error.starts_with("Keyset pagination") => Failure::Rejected,
         // The general throttle answers in plain text of the administrator's choosing.
         (429, _) if !refusal.body.trim_ascii_start().starts_with(b"<") => Failure::RateLimited,
         (500, _) if is_numbered => Failure::Crashed,

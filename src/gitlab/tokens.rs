@@ -36,9 +36,7 @@ macro_rules! service_accounts_route {
             ServiceAccountOwner::Group(id) => (concat!("/groups/:id/service_accounts", $rest), id),
             ServiceAccountOwner::Project(id) => (concat!("/projects/:id/service_accounts", $rest), id),
         };
-        // A dot at the end of a path would be taken for a format.
-        let id: String = url::form_urlencoded::byte_serialize(id.as_bytes()).collect();
-        Route { name, path: name.replace(":id", &id.replace('.', "%2E")) }
+        Route::in_namespace(name, id)
     }};
 }
 

@@ -58,7 +58,7 @@ impl Certificate {
         self.subkeys.iter().filter_map(|subkey| subkey.split(' ').next())
     }
 
-pub fn subkeys_to_publish(&self, now: Timestamp) -> Vec<&String> {
+    pub fn subkeys_to_publish(&self, now: Timestamp) -> Vec<&String> {
         let expired = self.expired_signers(now);
         self.subkeys
             .iter()

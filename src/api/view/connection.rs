@@ -28,7 +28,7 @@ impl Connection {
             grants: Vec::deserialize(&body["spec"]["grants"]).unwrap_or_default(),
             status: ConnectionStatus::deserialize(&body["status"]).unwrap_or_default(),
             denied: Fingerprints::read(&denied),
- relayed_hints: Vec::new(),
+            relayed_hints: Vec::new(),
             name,
             meta,
             labels,

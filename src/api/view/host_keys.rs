@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 
-use crate::api::DEFAULT_URL;
 use crate::api::url::BaseUrl;
 use crate::keys::{KeyFormat, RegisteredKey};
 
@@ -25,7 +24,7 @@ impl HostKeys {
     pub fn of(known_hosts: Option<&str>, url: &BaseUrl) -> Self {
         match known_hosts {
             Some(text) => Self::read(text),
-            None if url.as_str() == DEFAULT_URL => Self::Lines(GITLAB_COM.into()),
+            None if url.is_gitlab_com() => Self::Lines(GITLAB_COM.into()),
             None => Self::Unknown,
         }
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::Name;
 use crate::api::declaration::Fault;
 use crate::api::time::{DEFAULT_TOKEN_LIFE, DURATION_HELP, SHORTEST_TOKEN_LIFE, parse_duration};
-use crate::api::{PathOrId, ServiceAccounts, TokenRotation, names, rules};
+use crate::api::{ServiceAccounts, TokenRotation, names, rules};
 
 /// Leaves room for a timer that fires late, and for a few retries.
 const LEAST_RENEW_BEFORE: Duration = Duration::from_secs(3600);
@@ -52,13 +52,9 @@ pub enum ServiceAccountOwner {
 
 impl ServiceAccountOwner {
     pub(super) fn read(spec: &ServiceAccounts) -> Result<Self, Fault> {
-        let text = |name: &PathOrId| match name {
-            PathOrId::Id(id) => id.to_string(),
-            PathOrId::Path(path) => path.clone(),
-        };
         match (&spec.group, &spec.project) {
-            (Some(group), None) => Ok(Self::Group(text(group))),
-            (None, Some(project)) => Ok(Self::Project(text(project))),
+            (Some(group), None) => Ok(Self::Group(group.to_string())),
+            (None, Some(project)) => Ok(Self::Project(project.to_string())),
             _ => Err(Fault { field: "serviceAccounts", message: rules::ONE_OWNER.into() }),
         }
     }
