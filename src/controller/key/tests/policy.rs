@@ -12,7 +12,7 @@ use super::play::Model;
 use super::world::{BYSTANDER, NAMESPACE, World};
 use crate::api::declaration::{Source, UserSelector};
 use crate::api::time::after;
-use crate::api::view::{KeyCollection, KeyResource, Meta, Name, Policy, PolicyRules};
+use crate::api::view::{Fingerprints, KeyCollection, KeyResource, Meta, Name, Policy, PolicyRules};
 use crate::api::{
     Account, Condition, DeletionPolicy, Problem, Reason, RecordState, UndeclaredKey, UndeclaredKeyAction,
 };
@@ -99,7 +99,7 @@ impl Policed {
             "maxRemovals": 2,
         });
         let policy = Policy::read(Name::new(NAMESPACE, "policy"), Meta::default(), &json!({"spec": spec}));
-        let rules = PolicyRules { allowed: [BYSTANDER.into()].into(), ..policy.rules.clone().unwrap() };
+        let rules = PolicyRules { allowed: Fingerprints::read(&[BYSTANDER.into()]), ..policy.rules.clone().unwrap() };
         let mut policed = Self {
             model: Model::new(),
             policy,
