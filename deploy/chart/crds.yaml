@@ -93,6 +93,16 @@ spec:
                 required:
                 - name
                 type: object
+              deniedFingerprints:
+                description: >-
+                  Keys that must not be in GitLab, whatever declares them, by the fingerprints
+                  that `ssh-keygen -l` and `gpg` print.
+                items:
+                  maxLength: 128
+                  pattern: ^(SHA256:[A-Za-z0-9+/]{43}=?|(0x)?([0-9A-Fa-f] *){40}(([0-9A-Fa-f] *){24})?)$
+                  type: string
+                maxItems: 5000
+                type: array
               headersSecretRef:
                 description: "Headers for a gateway in front of GitLab: each entry's name and value is one header."
                 properties:
@@ -488,6 +498,16 @@ spec:
                 - name
                 - namespace
                 type: object
+              deniedFingerprints:
+                description: >-
+                  Keys that must not be in GitLab, whatever declares them, by the fingerprints
+                  that `ssh-keygen -l` and `gpg` print.
+                items:
+                  maxLength: 128
+                  pattern: ^(SHA256:[A-Za-z0-9+/]{43}=?|(0x)?([0-9A-Fa-f] *){40}(([0-9A-Fa-f] *){24})?)$
+                  type: string
+                maxItems: 5000
+                type: array
               grants:
                 description: Which namespaces may manage the keys of which accounts. No grant, no access.
                 items:
