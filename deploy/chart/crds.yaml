@@ -1369,8 +1369,8 @@ spec:
                       type: string
                     revoke:
                       description: >-
-                        Someone has asked for the key to be revoked. It gets no overlap, and is handed
-                        to no other resource.
+                        The key is denied, or someone has asked for it to be revoked. It gets no
+                        overlap, and is handed to no other resource.
                       type: boolean
                     rollback:
                       description: The key as it was, kept during a replacement so that it can be put back.
@@ -1414,6 +1414,15 @@ spec:
                       - Standby
                       - Removing
                       type: string
+                    subkeys:
+                      description: >-
+                        The fingerprints of a GPG key's subkeys, as GitLab has them. Denying one of
+                        them denies the key.
+                      items:
+                        maxLength: 128
+                        type: string
+                      maxItems: 256
+                      type: array
                     takenBackAt:
                       description: >-
                         When the key came to be wanted again, after a removal had begun that GitLab may
@@ -1523,8 +1532,8 @@ spec:
                 type: array
               revokedKeys:
                 description: >-
-                  The fingerprints of the generated keys that were last revoked. No resource in
-                  this namespace adds them again.
+                  The fingerprints of the generated keys that were last revoked or denied. No
+                  resource in this namespace adds them again.
                 items:
                   maxLength: 128
                   type: string
@@ -1544,6 +1553,23 @@ spec:
                 description: The account's name in GitLab.
                 maxLength: 255
                 type: string
+              vacatedAccount:
+                description: >-
+                  The account that lost a denied key. Until the next key is in place, the spec
+                  must still mean this account.
+                properties:
+                  accountDigest:
+                    description: A digest of how the spec named the account.
+                    maxLength: 64
+                    type: string
+                  userID:
+                    description: The account's id.
+                    format: int64
+                    type: integer
+                required:
+                - accountDigest
+                - userID
+                type: object
               warnedOfExpiry:
                 description: The expiry that a warning event has been sent for.
                 format: date-time
@@ -2027,8 +2053,8 @@ spec:
                       type: string
                     revoke:
                       description: >-
-                        Someone has asked for the key to be revoked. It gets no overlap, and is handed
-                        to no other resource.
+                        The key is denied, or someone has asked for it to be revoked. It gets no
+                        overlap, and is handed to no other resource.
                       type: boolean
                     rollback:
                       description: The key as it was, kept during a replacement so that it can be put back.
@@ -2072,6 +2098,15 @@ spec:
                       - Standby
                       - Removing
                       type: string
+                    subkeys:
+                      description: >-
+                        The fingerprints of a GPG key's subkeys, as GitLab has them. Denying one of
+                        them denies the key.
+                      items:
+                        maxLength: 128
+                        type: string
+                      maxItems: 256
+                      type: array
                     takenBackAt:
                       description: >-
                         When the key came to be wanted again, after a removal had begun that GitLab may
@@ -2176,8 +2211,8 @@ spec:
                 type: array
               revokedKeys:
                 description: >-
-                  The fingerprints of the generated keys that were last revoked. No resource in
-                  this namespace adds them again.
+                  The fingerprints of the generated keys that were last revoked or denied. No
+                  resource in this namespace adds them again.
                 items:
                   maxLength: 128
                   type: string
@@ -2197,6 +2232,23 @@ spec:
                 description: The account's name in GitLab.
                 maxLength: 255
                 type: string
+              vacatedAccount:
+                description: >-
+                  The account that lost a denied key. Until the next key is in place, the spec
+                  must still mean this account.
+                properties:
+                  accountDigest:
+                    description: A digest of how the spec named the account.
+                    maxLength: 64
+                    type: string
+                  userID:
+                    description: The account's id.
+                    format: int64
+                    type: integer
+                required:
+                - accountDigest
+                - userID
+                type: object
               warnedOfExpiry:
                 description: The expiry that a warning event has been sent for.
                 format: date-time

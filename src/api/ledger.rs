@@ -6,11 +6,12 @@ use serde::{Deserialize, Serialize};
 
 use super::names::digest;
 use super::{ConnectionRef, MAX_MESSAGE, MAX_REQUEST, Reason};
-use crate::keys::RegisteredKey;
+use crate::keys::{PublicKey, RegisteredKey};
 
 pub(crate) const MAX_RECORDS: usize = 32;
 pub(crate) const MAX_REPAIRS: usize = 3;
 const MAX_OPEN_ADDS: usize = 8;
+const MAX_SUBKEYS: usize = 256;
 
 /// Written before each change in GitLab, so that no crash can lose track of a key.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -32,7 +33,7 @@ pub struct Ledger {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = MAX_REQUEST))]
     pub last_handled_revoke_at: Option<String>,
-    /// The fingerprints of the generated keys that were last revoked. No resource in this namespace adds them again.
+    /// The fingerprints of the generated keys that were last revoked or denied. No resource in this namespace adds them again.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = MAX_RECORDS), inner(length(max = 128)))]
     pub revoked_keys: Vec<String>,
@@ -40,6 +41,22 @@ pub struct Ledger {
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = MAX_RECORDS))]
     pub removed_keys: Vec<RemovedKey>,
+    /// The account that lost a denied key. Until the next key is in place, the spec must still mean this account.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub vacated_account: Option<Box<VacatedAccount>>,
+}
+
+/// An account that the resource had a key on, until that key was denied.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct VacatedAccount {
+    /// The account's id.
+    #[serde(rename = "userID")]
+    pub user_id: i64,
+    /// A digest of how the spec named the account.
+    #[schemars(length(max = 64))]
+    pub account_digest: String,
 }
 
 /// A key that the operator has removed from GitLab.
@@ -87,6 +104,17 @@ impl Ledger {
         self.keys.iter().find(|record| record.fingerprint == fingerprint && record.rollback.is_some())
     }
 
+    /// Keeps the latest fingerprints, as many as fit.
+    pub(crate) fn note_revoked(&mut self, fingerprint: &str) {
+        self.revoked_keys.retain(|key| key != fingerprint);
+        self.revoked_keys.push(fingerprint.into());
+        self.revoked_keys.drain(..self.revoked_keys.len().saturating_sub(MAX_RECORDS));
+    }
+
+    pub(crate) fn has_revoked(&self, fingerprint: &str) -> bool {
+        self.revoked_keys.iter().any(|key| key == fingerprint)
+    }
+
     pub(crate) fn note_repair(&mut self, now: Timestamp) {
         self.repairs.push(now);
         self.repairs.drain(..self.repairs.len().saturating_sub(MAX_REPAIRS));
@@ -101,6 +129,10 @@ pub struct KeyRecord {
     /// The key's fingerprint.
     #[schemars(length(max = 128))]
     pub fingerprint: String,
+    /// The fingerprints of a GPG key's subkeys, as GitLab has them. Denying one of them denies the key.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = MAX_SUBKEYS), inner(length(max = 128)))]
+    pub subkeys: Vec<String>,
     /// The account that holds the key.
     pub account: Account,
     /// Managed by this resource, on Standby while another resource manages it, or Removing.
@@ -137,7 +169,7 @@ pub struct KeyRecord {
     /// The operator made this key and added it.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub generated: bool,
-    /// Someone has asked for the key to be revoked. It gets no overlap, and is handed to no other resource.
+    /// The key is denied, or someone has asked for it to be revoked. It gets no overlap, and is handed to no other resource.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub revoke: bool,
 }
@@ -166,6 +198,7 @@ impl KeyRecord {
     pub(crate) fn confirm(&mut self, key: &RegisteredKey) {
         let is_new = self.key_id != Some(key.id);
         self.set_row(Some(key.id), key.created_at);
+        self.set_subkeys(&key.key);
         if is_new {
             self.end_replacement();
             self.added_at = self.open_adds.last().copied();
@@ -185,11 +218,22 @@ impl KeyRecord {
         self.created_at = created_at;
     }
 
+    pub(crate) fn set_subkeys(&mut self, key: &PublicKey) {
+        let subkeys = key.certificate.iter().flat_map(|certificate| certificate.subkey_fingerprints());
+        self.subkeys = subkeys.take(MAX_SUBKEYS).map(Into::into).collect();
+    }
+
+    /// The key's fingerprint, and then those of its subkeys.
+    pub(crate) fn fingerprints(&self) -> impl Iterator<Item = &str> {
+        std::iter::once(&self.fingerprint).chain(&self.subkeys).map(String::as_str)
+    }
+
     /// GitLab has answered the latest of the open adds with `key`.
     pub(crate) fn mark_added(&mut self, key: &RegisteredKey, now: Timestamp) {
         self.close_add();
         self.end_replacement();
         self.set_row(Some(key.id), key.created_at);
+        self.set_subkeys(&key.key);
         self.added_at = Some(now);
     }
 

@@ -36,7 +36,7 @@ pub use key::{
     CommonKeySpec, DeletionPolicy, DriftPolicy, EntryRef, KeyFrom, UsageType, UserGPGKey, UserGPGKeySpec, UserSSHKey,
     UserSSHKeySpec,
 };
-pub use ledger::{Account, KeyRecord, Ledger, RecordState, RefusedChange, RemovedKey, Rollback};
+pub use ledger::{Account, KeyRecord, Ledger, RecordState, RefusedChange, RemovedKey, Rollback, VacatedAccount};
 pub use policy::{
     KeyKind, PolicyAccount, PolicyStatus, UndeclaredKey, UndeclaredKeyAction, UserKeyPolicy, UserKeyPolicySpec,
 };

@@ -59,6 +59,8 @@ pub enum Reason {
     DeleteFailed,
     /// More keys are due for removal than a policy's `maxRemovals` allows.
     TooManyRemovals,
+    /// The connection lists the key in `deniedFingerprints`.
+    KeyDenied,
 }
 
 impl Reason {

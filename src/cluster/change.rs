@@ -63,6 +63,15 @@ impl ConnectionUpdate {
         self.new.as_ref().zip(self.old.as_ref()).is_none_or(|(new, old)| new.meta.asks_more_than(&old.meta))
     }
 
+    /// Whether someone else created or deleted it, or edited more than its deny list.
+    pub fn concerns_every_key(&self) -> bool {
+        let (Some(old), Some(new)) = (&self.old, &self.new) else { return true };
+        new.spec_digest != old.spec_digest
+            || new.meta.uid != old.meta.uid
+            || new.meta.deleted != old.meta.deleted
+            || new.meta.requests != old.meta.requests
+    }
+
     pub fn alters_hold(&self) -> bool {
         alters_hold(self.old.as_ref().map(|old| &old.meta), self.new.as_ref().map(|new| &new.meta))
     }

@@ -6,6 +6,7 @@ use serde_json::Value;
 use super::{Fingerprints, Input, Labels, Meta, Name, Rotation, Settings};
 use crate::api::declaration::Fault;
 use crate::api::hint::RelayedHint;
+use crate::api::names::digest;
 use crate::api::{Condition, ConnectionStatus, Grant};
 
 pub struct Connection {
@@ -16,6 +17,8 @@ pub struct Connection {
     pub grants: Vec<Grant>,
     /// This is apart from the settings, so that a fault in those never lifts a denial.
     pub denied: Fingerprints,
+    /// A digest of the spec without `deniedFingerprints`, whose edits concern only the keys that they name.
+    pub spec_digest: String,
     pub status: ConnectionStatus,
     pub relayed_hints: Vec<RelayedHint>,
 }
@@ -28,6 +31,7 @@ impl Connection {
             grants: Vec::deserialize(&body["spec"]["grants"]).unwrap_or_default(),
             status: ConnectionStatus::deserialize(&body["status"]).unwrap_or_default(),
             denied: Fingerprints::read(&denied),
+            spec_digest: digest_without_deny_list(&body["spec"]),
             relayed_hints: Vec::new(),
             name,
             meta,
@@ -62,4 +66,9 @@ impl Connection {
     pub fn inputs(&self) -> Vec<Input> {
         self.settings.as_ref().map(Settings::inputs).unwrap_or_default()
     }
+}
+
+fn digest_without_deny_list(spec: &Value) -> String {
+    let fields = spec.as_object().into_iter().flatten().filter(|(name, _)| *name != "deniedFingerprints");
+    digest(fields.map(|(name, value)| format!("{name}={value}")))
 }

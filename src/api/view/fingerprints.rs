@@ -15,6 +15,10 @@ impl Fingerprints {
         Self(Arc::new(texts.iter().map(|text| plain_fingerprint(text)).collect()))
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     pub fn contains(&self, fingerprint: &str) -> bool {
         self.0.contains(fingerprint)
     }

@@ -8,6 +8,8 @@ use super::AccountKeys;
 use crate::api::{Account, Failure, Problem};
 use crate::controller::connection::Loan;
 use crate::gitlab::{Error, KeyOwner, KeyRoutes, ListWriter};
+use crate::keys::{RemovalMethod, Removed};
+use crate::plan::key::denial;
 
 /// While this exists, the accounts are not listed and their connections' tokens are not rotated.
 pub struct Writes {
@@ -51,6 +53,40 @@ impl Writes {
             lists.push(list.open_for_writing().await);
         }
         Ok(Self { targets, lists, _no_rotations: no_rotations })
+    }
+
+    /// Removes a denied key by `method`, and deletes it if the token may not revoke it. A revocation must therefore be
+    /// prepared as two writes.
+    ///
+    /// Returns the method that GitLab answered. If that is not `method`, publish [`denial::warn_of_deletion`].
+    pub async fn remove_or_delete(
+        &self,
+        account: &Account,
+        key_id: i64,
+        fingerprint: &str,
+        method: RemovalMethod,
+    ) -> Result<(Removed, RemovalMethod), Error> {
+        match self.remove(account, key_id, fingerprint, method).await {
+            Err(error) if denial::falls_back_to_deletion(method, error.failure) => {
+                let answer = self.remove(account, key_id, fingerprint, RemovalMethod::Delete).await?;
+                Ok((answer, RemovalMethod::Delete))
+            }
+            result => Ok((result?, method)),
+        }
+    }
+
+    pub async fn remove(
+        &self,
+        account: &Account,
+        key_id: i64,
+        fingerprint: &str,
+        method: RemovalMethod,
+    ) -> Result<Removed, Error> {
+        match self.send(account, async |list, routes| list.remove(routes, key_id, fingerprint, method).await).await {
+            // A user's keys go with the user.
+            Err(error) if error.failure == Failure::UserNotFound => Ok(Removed::AlreadyGone),
+            result => result,
+        }
     }
 
     /// Makes one write, with the token that can make it.

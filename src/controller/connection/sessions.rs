@@ -44,14 +44,14 @@ struct SeenSource {
 
 struct Loaded {
     uid: String,
-    generation: i64,
+    spec_digest: String,
     input_versions: Vec<Option<String>>,
     result: Result<Arc<OpenConnection>, Problem>,
 }
 
 impl Loaded {
     fn has_spec_of(&self, connection: &Connection) -> bool {
-        self.uid == connection.meta.uid && self.generation == connection.meta.generation
+        self.uid == connection.meta.uid && self.spec_digest == connection.spec_digest
     }
 }
 
@@ -133,7 +133,7 @@ impl<'a> Sessions<'a> {
         }
         *loaded = Some(Loaded {
             uid: connection.meta.uid.clone(),
-            generation: connection.meta.generation,
+            spec_digest: connection.spec_digest.clone(),
             input_versions,
             result: result.clone(),
         });

@@ -10,7 +10,7 @@ use crate::api::view::{HostKeys, KeyResource, Meta, Name, Presence};
 use crate::api::{Account, KeyStatus, Problem};
 use crate::cluster::Abort;
 use crate::gitlab::{Error, User};
-use crate::keys::{PublicKey, Recipe, RegisteredKey, Removed};
+use crate::keys::{PublicKey, Recipe, RegisteredKey, RemovalMethod, Removed};
 use crate::plan::clock::Skew;
 use crate::plan::key::evidence::{Reading, Request};
 use crate::plan::key::{Add, Consistency, Peers, Query, ReadPurpose, Removal};
@@ -82,5 +82,7 @@ pub trait GitLabAccess {
 /// Makes the writes that it was prepared for. An add that replaces a key may be sent twice, first as a trial.
 pub trait Writer {
     async fn remove(&mut self, removal: &Removal) -> Result<Removed, Error>;
+    /// Removes a denied key, and also returns the method that GitLab allowed.
+    async fn remove_denied(&mut self, removal: &Removal) -> Result<(Removed, RemovalMethod), Error>;
     async fn add(&mut self, add: &Add) -> Result<Arc<RegisteredKey>, Error>;
 }

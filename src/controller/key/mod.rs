@@ -5,6 +5,7 @@
 
 mod access;
 mod deletion;
+mod denial;
 mod live;
 mod object;
 mod reconcile;

@@ -13,7 +13,7 @@ use crate::plan::secret::{SecretProgress, revocation};
 use crate::plan::status::requeue::Priority;
 use crate::plan::status::{self, Findings, Generated};
 
-/// One reconcile under way. Its methods are in this file and in `deletion`, `restores`, `secrets` and `steps`.
+/// One reconcile under way. Its methods are in this file and in `deletion`, `denial`, `restores`, `secrets` and `steps`.
 pub struct Reconciliation<'a, C, G> {
     pub object: KeyObject<'a, C>,
     pub gitlab: G,
@@ -48,10 +48,13 @@ impl<C: ClusterAccess, G: GitLabAccess> Reconciliation<'_, C, G> {
         let result = match resource.meta.deleted {
             Some(_) if !self.object.has_finalizer() => return Ok(Completed::Skipped),
             Some(_) => self.delete().await,
-            None if resource.declaration.suspend => {
-                self.object.commit(status::key::suspended(resource, self.object.cluster.now())).await?;
-                return Ok(Completed::Skipped);
-            }
+            None if resource.declaration.suspend => match self.enforce_deny_list(&mut findings).await.transpose() {
+                Some(result) => result,
+                None => {
+                    self.object.commit(status::key::suspended(resource, self.object.cluster.now())).await?;
+                    return Ok(Completed::Skipped);
+                }
+            },
             None => self.place(&mut findings).await,
         };
         findings.user_state = self.gitlab.user().and_then(|user| user.state.clone());
@@ -72,6 +75,8 @@ impl<C: ClusterAccess, G: GitLabAccess> Reconciliation<'_, C, G> {
         if let Err(Abort::Stale) = self.object.sync_finalizer(&self.progress.ledger, OwnedSecrets::NotChecked).await {
             return Err(Abort::Stale);
         }
+        // A denied key goes before anything is read that could fail or hang. If it stays, the steps below report that.
+        self.remove_denied_keys().await?;
         let outcome = match (resource.check_spec(), resource.declaration.generation()) {
             (Err(problem), _) => {
                 let unrevoked = self.revoke_without_secrets(None, None).await?;
@@ -88,7 +93,7 @@ impl<C: ClusterAccess, G: GitLabAccess> Reconciliation<'_, C, G> {
 
     /// Reports `problem`, after putting back whatever an unfinished replacement has taken away.
     async fn hold(&mut self, problem: Problem) -> Result<Outcome, Abort> {
-        self.sync_key(&Goal::Hold(problem).into()).await
+        self.sync_key(&Intent::of(self.object.resource, Goal::Hold(problem))).await
     }
 
     /// Carries out a revocation, whatever is wrong with the spec or the Secrets. Returns why a key is still live.
@@ -154,6 +159,8 @@ impl<C: ClusterAccess, G: GitLabAccess> Reconciliation<'_, C, G> {
         self.progress.observed.skew = self.gitlab.skew();
         secrets.skew = self.gitlab.skew();
         secrets.host_keys = self.object.cluster.host_keys();
+        let connection = &self.object.resource.declaration.connection;
+        secrets.denied = self.progress.observed.denied.list(connection).cloned().unwrap_or_default();
         secrets.rivals = self.object.cluster.secret_rivals(&generation.secret_name);
         secrets.profile = self.gitlab.user().map(|user| user.profile.clone()).unwrap_or_default();
         let outcome = self.sync_generated_key(&mut secrets, account.as_ref()).await;

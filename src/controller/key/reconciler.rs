@@ -13,9 +13,9 @@ use crate::api::view::{KeyId, KeyResource};
 use crate::cluster::{Abort, Cache, Change, ObjectKind, ObjectRef};
 use crate::controller::Context;
 use crate::controller::finalizers::InUseFinalizers;
-use crate::controller::scheduling::Task;
+use crate::controller::scheduling::{Task, wake};
 use crate::plan::key::{Observed, Progress, Timeline, check_connection_is_open, evidence};
-use crate::plan::status::requeue::{self, Attempt, KeyFacts, Reconciled};
+use crate::plan::status::requeue::{self, Attempt, KeyFacts, Priority, Reconciled};
 
 type LiveReconciliation<'a> = Reconciliation<'a, LiveCluster<'a>, LiveGitLab<'a>>;
 
@@ -71,6 +71,10 @@ impl<'a> KeyReconciler<'a> {
         };
         let result = reconciliation.run(priority).await;
         reconciliation.object.cluster.end_turn();
+        // An edit of a deny list could not wake the resource for a key that this reconcile was still putting on record.
+        if triggers::deny_lists(&cluster.cache(), &resource) != reconciliation.progress.observed.denied {
+            wake::key(queue, &resource, Priority::Change);
+        }
         self.publish(&resource, &mut reconciliation.progress);
 
         match result {
@@ -114,6 +118,7 @@ fn observe_connections(cache: &Cache, resource: &KeyResource, observed: &mut Obs
     let timeouts =
         resource.connections().filter_map(|name| Some(cache.connection(&name)?.settings.as_ref().ok()?.limits.timeout));
     observed.request_timeout = timeouts.max().unwrap_or_default();
+    observed.denied = triggers::deny_lists(cache, resource);
     observed.closed =
         cache.connection(&resource.connection()).and_then(|connection| check_connection_is_open(connection).err());
 }

@@ -5,10 +5,10 @@ use super::reconcile::Reconciliation;
 use crate::api::{Problem, Reason};
 use crate::cluster::Abort;
 use crate::gitlab::Error;
-use crate::keys::Removed;
+use crate::keys::{RemovalMethod, Removed};
 use crate::plan::key::evidence::{Next, Search};
 use crate::plan::key::replies::{self, AddAttempt, FailedWrite};
-use crate::plan::key::{Add, Intent, KeyRead, Outcome, Query, Removal, Step, next_step};
+use crate::plan::key::{Add, Intent, KeyRead, Outcome, Query, Removal, Step, denial, next_step};
 
 /// This is far more than the longest plan for a full ledger. It only guards against a planner that loops.
 pub const MAX_STEPS: usize = 1000;
@@ -62,11 +62,16 @@ impl<C: ClusterAccess, G: GitLabAccess> Reconciliation<'_, C, G> {
     }
 
     async fn remove(&mut self, removal: &Removal) -> Result<(), Problem> {
-        let first = self.send_removal(removal).await?;
+        let (first, method) = self.send_removal(removal).await?;
+        if method != removal.method && first == Removed::Accepted {
+            self.progress.events.push(denial::warn_of_deletion(&removal.account, &removal.fingerprint));
+        }
+        let removal = &Removal { method, ..removal.clone() };
         replies::after_removed(&mut self.progress, removal, self.object.cluster.now());
         let read_back = self.read(removal.read_back()).await;
         let second = if replies::needs_second_removal(first, &read_back) {
-            Some(self.send_removal(removal).await?)
+            let (second, _) = self.send_removal(removal).await?;
+            Some(second)
         } else {
             None
         };
@@ -74,10 +79,16 @@ impl<C: ClusterAccess, G: GitLabAccess> Reconciliation<'_, C, G> {
         Ok(())
     }
 
-    async fn send_removal(&mut self, removal: &Removal) -> Result<Removed, Problem> {
+    /// Returns GitLab's answer, and the method that it was an answer to.
+    async fn send_removal(&mut self, removal: &Removal) -> Result<(Removed, RemovalMethod), Problem> {
         let mut writer = self.gitlab.prepare(Some(removal), None).await?;
         self.progress.has_written_to_gitlab = true;
-        writer.remove(removal).await.map_err(|error| error.problem("remove the key"))
+        let result = if removal.is_denied {
+            writer.remove_denied(removal).await
+        } else {
+            writer.remove(removal).await.map(|answer| (answer, removal.method))
+        };
+        result.map_err(|error| error.problem("remove the key"))
     }
 
     async fn add(&mut self, intent: &Intent, add: &Add) -> Result<(), Abort> {

@@ -2,8 +2,9 @@
 
 use crate::api::view::KeyResource;
 use crate::api::{KeyRecord, RecordState};
-use crate::cluster::{Cache, Change, KeyUpdate, Tag};
+use crate::cluster::{Cache, Change, ConnectionUpdate, KeyUpdate, Tag};
 use crate::controller::scheduling::{Item, Queue, wake};
+use crate::plan::key::{DenyLists, denial};
 use crate::plan::status::requeue::Priority;
 
 pub fn on_change(queue: &Queue, cache: &Cache, change: &Change) {
@@ -13,7 +14,9 @@ pub fn on_change(queue: &Queue, cache: &Cache, change: &Change) {
             let mut resources: Vec<&KeyResource> = cache.keys().map(|entry| &*entry.resource).collect();
             resources.sort_unstable_by_key(|resource| (resource.meta.created, &resource.id));
             for resource in resources {
-                wake::key(queue, resource, Priority::of(resource));
+                let has_denied_key = deny_lists(cache, resource).first_on_record(&resource.status.ledger).is_some();
+                let priority = if has_denied_key { Priority::Change } else { Priority::of(resource) };
+                wake::key(queue, resource, priority);
             }
         }
         Change::Key(update) => {
@@ -27,9 +30,7 @@ pub fn on_change(queue: &Queue, cache: &Cache, change: &Change) {
             }
             wake_heirs(queue, cache, update);
         }
-        Change::Connection(update) if update.is_edit() => {
-            wake::tagged_keys(queue, cache, &Tag::Uses(update.name.clone()))
-        }
+        Change::Connection(update) if update.is_edit() => wake_users(queue, cache, update),
         Change::Connection(_) | Change::Policy(_) => {}
         Change::Input { readers, .. } => {
             for resource in readers {
@@ -37,6 +38,25 @@ pub fn on_change(queue: &Queue, cache: &Cache, change: &Change) {
             }
         }
         Change::Namespace(name) => wake::tagged_keys(queue, cache, &Tag::Granted(name.clone())),
+    }
+}
+
+/// The deny lists that apply to `resource`.
+pub fn deny_lists(cache: &Cache, resource: &KeyResource) -> DenyLists {
+    DenyLists::of(resource, |reference| Some(&cache.connection(&resource.id.name.connection(reference))?.denied))
+}
+
+/// Wakes the resources that an edit of their connection concerns.
+fn wake_users(queue: &Queue, cache: &Cache, update: &ConnectionUpdate) {
+    let old = update.old.as_ref().map(|old| old.denied.clone()).unwrap_or_default();
+    let new = update.new.as_ref().map(|new| new.denied.clone()).unwrap_or_default();
+    let concerns_every_key = update.concerns_every_key();
+    for entry in cache.tagged(&Tag::Uses(update.name.clone())) {
+        if denial::is_concerned(&entry.resource, entry.declared_fingerprint(), &old, &new) {
+            wake::key(queue, &entry.resource, Priority::Change);
+        } else if concerns_every_key {
+            wake::key(queue, &entry.resource, Priority::of(&entry.resource));
+        }
     }
 }
 

@@ -7,7 +7,9 @@ use jiff::Timestamp;
 use super::place::{Reach, alias};
 use super::release::{HEIR_PAUSE, Succession, give_up};
 use super::step::{Stop, Write};
-use super::{Add, Consistency, Desired, Facts, NewPairCause, Outcome, Provenance, Removal, Repair, Step, evidence};
+use super::{
+    Add, Consistency, Desired, Facts, NewPairCause, Outcome, Provenance, Removal, Repair, Step, denial, evidence,
+};
 use crate::api::names::RECONCILE_ANNOTATION;
 use crate::api::time::{after, until};
 use crate::api::view::Connection;
@@ -59,6 +61,7 @@ pub(super) fn add(facts: &Facts, desired: &Desired) -> Result<Outcome, Stop> {
         // A replacement keeps the old id, by which it knows a read that still shows the old key.
         if own.rollback.is_none() {
             own.set_row(None, None);
+            own.set_subkeys(&desired.key);
         }
     });
     Err(Step::Add(add).into())
@@ -132,6 +135,7 @@ pub(super) fn replace(
         fingerprint: old.fingerprint.clone(),
         key_id: key.id,
         method: RemovalMethod::Delete,
+        is_denied: false,
     });
     Ok(Step::Add(add))
 }
@@ -303,8 +307,10 @@ fn warn_of_unverified_commits(desired: &Desired, previous: Option<Previous>, now
     warnings
 }
 
-/// Putting back the key that an unfinished replacement removed gives out nothing new.
+/// Checks an add against the connection as it is just before the add is sent.
 pub fn check_may_add(connection: &Connection, add: &Add) -> Result<(), Problem> {
+    denial::check_add(&connection.denied, add)?;
+    // Putting back the key that an unfinished replacement removed gives out nothing new.
     if add.write == Write::Restore { Ok(()) } else { check_connection_is_open(connection) }
 }
 

@@ -1,6 +1,7 @@
 //! Decides what happens to a resource's keys in GitLab. Start at [`next_step`].
 
 mod add;
+pub mod denial;
 pub mod evidence;
 mod freshness;
 mod intent;
@@ -19,6 +20,7 @@ use jiff::Timestamp;
 pub use self::add::{
     COMMITS_UNVERIFIED_BY_MOVE, check_connection_is_open, check_may_add, check_repair_limit, warn_of_dropped_addresses,
 };
+pub use self::denial::DenyLists;
 pub use self::freshness::{ReadPurpose, Timeline, lookup_lifetime};
 pub use self::intent::{Deletion, Desired, Goal, Intent, Overlap, Provenance};
 pub use self::peers::{Consistency, Peers};
@@ -32,7 +34,24 @@ use crate::api::{KeyRecord, Ledger, Problem};
 /// `now` is when the reconcile began, so that a deadline counts as passed only if every read came after it.
 pub fn next_step(intent: &Intent, ledger: &Ledger, observed: &Observed, now: Timestamp) -> Step {
     let facts = &Facts { intent, ledger, observed, now };
-    let result = match &intent.goal {
+    let denied = match denial::remove_denied_keys(facts) {
+        Ok(outcome) => outcome,
+        Err(Stop::Step(step)) => return *step,
+        Err(Stop::Problem(problem)) => problem.into(),
+    };
+    match pursue_goal(facts) {
+        // A denied key that is still live holds nothing else up, but it matters more than any other problem.
+        Step::Done(outcome) => Step::Done(Outcome {
+            problem: denied.problem.or(outcome.problem),
+            requeue_at: denied.requeue_at.into_iter().chain(outcome.requeue_at).min(),
+            ..outcome
+        }),
+        step => step,
+    }
+}
+
+fn pursue_goal(facts: &Facts) -> Step {
+    let result = match &facts.intent.goal {
         Goal::Place(desired) => place::place(facts, desired),
         Goal::Hold(problem) => Err(problem.clone().into()),
         Goal::Revoke => release::revoke_marked(facts),

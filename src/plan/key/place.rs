@@ -6,7 +6,7 @@ use super::add::{add, check_not_refused, repair_needed, replace, revoked_through
 use super::peers::Peer;
 use super::release::{abandon, release_each};
 use super::step::Stop;
-use super::{Consistency, Desired, Facts, Outcome, Provenance, Query, ReadPurpose, Step, evidence, restores};
+use super::{Consistency, Desired, Facts, Outcome, Provenance, Query, ReadPurpose, Step, denial, evidence, restores};
 use crate::api::names::{ABANDON_ANNOTATION, digest};
 use crate::api::{
     Account, DriftPolicy, KeyRecord, MAX_RECORDS, Problem, Reason, RecordState, RefusedChange, UsageType,
@@ -29,6 +29,7 @@ pub(super) fn place(facts: &Facts, desired: &Desired) -> Result<Outcome, Stop> {
             record.account_digest = desired.account_digest.clone();
         }
     })?;
+    denial::check_not_denied(facts, desired)?;
     check_still_valid(facts, desired)?;
     if facts.record_of(desired).is_none() && facts.ledger.keys.len() >= MAX_RECORDS {
         return make_room(facts, others());
@@ -68,8 +69,7 @@ fn check_still_valid(facts: &Facts, desired: &Desired) -> Result<(), Stop> {
         let message = format!("The key expired at {expiry}. Give it a later expiry, or declare a new key.");
         return Err(Problem::new(Reason::Expired, message).into());
     }
-    let is_revoked = facts.ledger.revoked_keys.iter().any(|key| key == desired.fingerprint());
-    if is_revoked && desired.provenance == Provenance::Declared {
+    if facts.ledger.has_revoked(desired.fingerprint()) && desired.provenance == Provenance::Declared {
         return Err(revoked_through("this resource").into());
     }
     Ok(())
@@ -121,14 +121,18 @@ fn check_may_claim(facts: &Facts, desired: &Desired) -> Result<(), Stop> {
 
 /// Stops if the spec has come to mean another user without being edited.
 fn check_same_user(facts: &Facts, desired: &Desired) -> Result<(), Stop> {
+    if let Some(vacated) = &facts.ledger.vacated_account
+        && vacated.account_digest == desired.account_digest
+        && let Some(new) = desired.account.user_id
+        && new != vacated.user_id
+    {
+        return Err(Problem::new(Reason::UserChanged, other_user(vacated.user_id, new)).into());
+    }
     let Some(old) = desired.record_of_former_user(facts.ledger) else {
         return Ok(());
     };
     let message = match (old.account.user_id, desired.account.user_id) {
-        (Some(old), Some(new)) => format!(
-            "The spec is unchanged, but it now means user id {new} and the key belongs to user id {old}. \
-             Nothing was changed. Restore the token, or set userID to the account that should have the key."
-        ),
+        (Some(old), Some(new)) => other_user(old, new),
         _ => format!(
             "The token has changed, may not read who owns it, and does not see the key. Restore the token, or \
              set the annotation {ABANDON_ANNOTATION} to {} to add the key to the new token's account.",
@@ -136,6 +140,13 @@ fn check_same_user(facts: &Facts, desired: &Desired) -> Result<(), Stop> {
         ),
     };
     Err(Problem::new(Reason::UserChanged, message).into())
+}
+
+fn other_user(old_id: i64, new_id: i64) -> String {
+    format!(
+        "The spec is unchanged, but it now means user id {new_id} and the key belongs to user id {old_id}. \
+         Nothing was changed. Restore the token, or set userID to the account that should have the key."
+    )
 }
 
 /// The ledger is full, so the keys that are leaving, or were never seen, must go before another is added.
@@ -240,6 +251,7 @@ fn keep_or_replace(facts: &Facts, desired: &Desired, key: &RegisteredKey) -> Res
                 own.spec_digest = Some(desired.spec_digest());
             }
         });
+        ledger.vacated_account = None;
         // That the key in use is fine does not lift a refusal of its successor.
         if differences.is_empty() && facts.intent.successor.is_none() {
             ledger.refused_change = None;

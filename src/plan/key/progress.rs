@@ -7,7 +7,7 @@ use jiff::Timestamp;
 
 use super::replies::KeyChange;
 use super::step::{Stop, Write};
-use super::{Consistency, Peers, Query, ReadPurpose, Repair, Step};
+use super::{Consistency, DenyLists, Peers, Query, ReadPurpose, Repair, Step};
 use crate::api::view::KeyResource;
 use crate::api::{Account, Event, KeyRecord, Ledger, Problem, RecordState};
 use crate::keys::RegisteredKey;
@@ -74,6 +74,7 @@ pub struct Observed {
     pub request_timeout: Duration,
     /// Why the connection that the spec names gives out no new key, if it does not.
     pub closed: Option<Problem>,
+    pub denied: DenyLists,
     pub skew: Skew,
 }
 

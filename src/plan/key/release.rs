@@ -30,7 +30,7 @@ pub(super) enum Succession {
 
 pub(super) fn release_all(facts: &Facts, deletion: &Deletion) -> Result<Outcome, Stop> {
     if deletion.policy == DeletionPolicy::Orphan
-        && let Some(record) = facts.ledger.keys.first()
+        && let Some(record) = facts.ledger.keys.iter().find(|record| !facts.observed.denied.has_record(record))
     {
         return Err(Step::Abandon(Box::new(record.clone())).into());
     }
@@ -62,9 +62,13 @@ pub(super) fn revoke_marked(facts: &Facts) -> Result<Outcome, Stop> {
     Ok(outcome)
 }
 
-/// Stops with the step that gives up on one of `records`, if a person has asked for that.
+/// Stops with the step that gives up on one of `records`, if a person has asked for that. No request leaves a denied
+/// key in GitLab.
 pub(super) fn abandon<'r>(facts: &Facts, records: impl IntoIterator<Item = &'r KeyRecord>) -> Result<(), Stop> {
-    match records.into_iter().find(|record| facts.intent.abandon.contains(&record.handle())) {
+    let is_abandoned = |record: &&KeyRecord| {
+        facts.intent.abandon.contains(&record.handle()) && !facts.observed.denied.has_record(record)
+    };
+    match records.into_iter().find(is_abandoned) {
         Some(record) => Err(Step::Abandon(Box::new(record.clone())).into()),
         None => Ok(()),
     }
@@ -117,8 +121,9 @@ fn release(facts: &Facts, record: &KeyRecord, method: RemovalMethod) -> Result<T
     if let Some(key_id) = shown.map(|key| key.id).or(evidence::possibly_hidden(record, facts.now)) {
         facts.observed.check_untried(Write::Remove, account, fingerprint)?;
         // A cached list is no proof that the successor is there, so it is read again. If it turns out to be gone, the
-        // next call of the planner adds it first.
-        if let Some(desired) = facts.intent.desired() {
+        // next call of the planner adds it first. A denied key waits for no successor.
+        let is_denied = facts.observed.denied.has_record(record);
+        if !is_denied && let Some(desired) = facts.intent.desired() {
             let key_id = facts.record_of(desired).and_then(|own| own.key_id);
             facts.observed.require(Query::current(&desired.account, desired.fingerprint(), key_id))?;
         }
@@ -126,7 +131,7 @@ fn release(facts: &Facts, record: &KeyRecord, method: RemovalMethod) -> Result<T
         if !record.revoke && give_up(facts, record, Consistency::Complete)? == Succession::Undecided {
             return Ok(after(facts.now, HEIR_PAUSE));
         }
-        let removal = Removal { account: account.clone(), fingerprint: fingerprint.clone(), key_id, method };
+        let removal = Removal { account: account.clone(), fingerprint: fingerprint.clone(), key_id, method, is_denied };
         return Err(Step::Remove(removal).into());
     }
     match evidence::open_adds_end(record, facts.observed.request_timeout, facts.intent.is_deletion()) {
@@ -183,12 +188,14 @@ fn still_live(facts: &Facts, record: &KeyRecord, cause: Problem) -> Problem {
         let message = format!("The key {key} may still be live on {}. {}", record.account.describe(), cause.message);
         return Problem { message, is_unsettled: false, ..cause };
     }
+    let to_let_go = "To let go of the key and leave it there";
     let way_out = match facts.intent.goal {
-        Goal::Release(_) => "set deletionPolicy to Orphan".into(),
-        _ => format!("set the annotation {ABANDON_ANNOTATION} to {}", record.handle()),
+        _ if facts.observed.denied.has_record(record) => "The connection denies it, so remove it in GitLab".into(),
+        Goal::Release(_) => format!("{to_let_go}, set deletionPolicy to Orphan"),
+        _ => format!("{to_let_go}, set the annotation {ABANDON_ANNOTATION} to {}", record.handle()),
     };
     let message = format!(
-        "The key {} {} still live on {} at {}. {} To let go of the key and leave it there, {way_out}.",
+        "The key {} {} still live on {} at {}. {} {way_out}.",
         record.fingerprint,
         if record.key_id.is_some() { "is" } else { "may be" },
         record.account.describe(),

@@ -7,7 +7,7 @@ use jiff::Timestamp;
 
 use super::add::repair_warning;
 use super::step::Write;
-use super::{Add, Intent, KeyRead, Progress, Query, Removal, evidence};
+use super::{Add, Intent, KeyRead, Progress, Query, Removal, denial, evidence};
 use crate::api::names::RECONCILE_ANNOTATION;
 use crate::api::time::after;
 use crate::api::{Account, Event, Failure, KeyRecord, Ledger, MAX_MESSAGE, Problem, Reason, RefusedChange};
@@ -61,6 +61,9 @@ pub fn after_read_back(
         Ok(_) | Err(_) => {
             let change = if *method == RemovalMethod::Revoke { KeyChange::Revoked } else { KeyChange::Removed };
             progress.events.push(change.event(account, fingerprint));
+            if removal.is_denied {
+                progress.events.push(denial::warn_of_removal(account, fingerprint));
+            }
         }
     }
 }

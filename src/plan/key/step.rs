@@ -92,6 +92,8 @@ pub struct Removal {
     pub fingerprint: String,
     pub key_id: i64,
     pub method: RemovalMethod,
+    /// The connection denies the key, so it is deleted if it cannot be revoked.
+    pub is_denied: bool,
 }
 
 impl Removal {

@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use super::peers::Peer;
 use super::*;
+use crate::api::view::Fingerprints;
 use crate::api::{DeletionPolicy, DriftPolicy, KeyRecord, Ledger, Reason, RecordState, RefusedChange, Rollback};
-use crate::keys::{RegisteredKey, RemovalMethod};
+use crate::keys::{Certificate, PublicKey, RegisteredKey, RemovalMethod};
 use crate::plan::tests::fixtures::{NOW, ago, desired};
 
 /// A resource that wants key A on user 1, in a world that each case then changes.
@@ -16,6 +17,8 @@ struct Case {
     held: Vec<(i64, RegisteredKey)>,
     peers: Peers,
     timeout: u64,
+    denied: Vec<String>,
+    abandon: Vec<String>,
 }
 
 impl Case {
@@ -49,6 +52,11 @@ impl Case {
         self.peers.holders.push(Peer { has_revoked: false, description: String::new(), is_senior, records });
     }
 
+    fn deny(&mut self, fingerprint: &str) -> &mut Self {
+        self.denied.push(fingerprint.into());
+        self
+    }
+
     fn refused(&mut self) {
         let refused =
             RefusedChange { digest: self.desired.change_digest(), reason: Reason::Rejected, message: String::new() };
@@ -64,8 +72,9 @@ impl Case {
             })),
             None => Goal::Place(Box::new(self.desired)),
         };
-        let intent = goal.into();
+        let intent = Intent { abandon: self.abandon, ..goal.into() };
         let mut observed = Observed::default();
+        observed.denied.insert(&Default::default(), &Fingerprints::read(&self.denied));
         observed.request_timeout = std::time::Duration::from_secs(self.timeout);
         loop {
             match next_step(&intent, &self.ledger, &observed, NOW) {
@@ -114,6 +123,8 @@ fn check(deletion: Option<DeletionPolicy>, rows: &[Row]) {
             held: Vec::new(),
             peers: Peers::default(),
             timeout: 10,
+            denied: Vec::new(),
+            abandon: Vec::new(),
         };
         arrange(&mut case);
         assert_eq!(case.first_effect(), *expected, "{sentence}");
@@ -220,5 +231,41 @@ fn deleting() {
     check(Some(DeletionPolicy::Revoke), &[
         ("the present key is revoked", |c| _ = c.placed(1, "A", 7), "Revoke 7"),
         ("a retired one is not", |c| _ = c.placed(1, "B", 6).placed(1, "A", 7), "Remove 6"),
+    ]);
+}
+
+/// A key with the subkey `S`.
+fn with_subkey(key: &mut PublicKey) {
+    key.certificate = Some(Box::new(Certificate { subkeys: vec!["S never".into()], ..Certificate::default() }));
+}
+
+#[test]
+#[rustfmt::skip]
+fn denying() {
+    check(None, &[
+        ("a denied key is not added", |c| _ = c.deny("A"), "KeyDenied"),
+        ("another key's denial changes nothing", |c| _ = c.deny("B"), "Add A"),
+        ("one that is on record goes", |c| _ = c.deny("A").placed(1, "A", 7), "Remove 7"),
+        ("one that is found goes, and is not adopted", |c| _ = c.deny("A").held(1, "A", 7), "Remove 7"),
+        ("one that someone removed is not repaired", |c| _ = c.deny("A").recorded(1, "A", 7), "KeyDenied"),
+        ("Report does not keep it", |c| c.deny("A").placed(1, "A", 7).desired.drift = DriftPolicy::Report, "Remove 7"),
+        ("nor does a rival", |c| c.deny("A").placed(1, "A", 7).peer(RecordState::Managed, true), "Remove 7"),
+        ("nor its expiry", |c| { c.deny("A").held(1, "A", 7); c.desired.expires_at = Some(ago(5)) }, "Remove 7"),
+        ("nor a request to abandon it", |c| c.abandon = vec![c.deny("B").placed(1, "B", 7).ledger.keys[0].handle()], "Remove 7"),
+        ("it does not wait for its successor", |c| _ = c.deny("B").placed(1, "B", 7), "Remove 7"),
+        ("it is not moved", |c| _ = c.deny("A").placed(2, "A", 7), "Remove 7"),
+        ("it is not put back", |c| c.deny("A").recorded(1, "A", 7).rollback = Some(Box::new(Rollback { since: NOW, ..Rollback::default() })), "KeyDenied"),
+        ("the sound key before it stays", |c| _ = c.deny("A").placed(1, "B", 7), "KeyDenied"),
+        ("an account that no resource has it on is left alone", |c| _ = c.deny("B").placed(1, "A", 7).held(1, "B", 8), "done, 1 on record"),
+        ("a denied subkey keeps the key out", |c| with_subkey(&mut c.deny("S").desired.key), "KeyDenied"),
+        ("a copy with it goes before a sound one comes", |c| with_subkey(&mut c.deny("S").held(1, "A", 7).key), "Remove 7"),
+        ("a sound copy stays when the spec gains it", |c| with_subkey(&mut c.deny("S").placed(1, "A", 7).desired.key), "KeyDenied"),
+        ("a newcomer to the name does not get the next key", |c| {
+            c.deny("B").recorded(2, "B", 7).account_digest = desired(1, "A").account_digest;
+        }, "UserChanged"),
+    ]);
+    check(Some(DeletionPolicy::Orphan), &[
+        ("Orphan does not leave a denied key", |c| _ = c.deny("A").placed(1, "A", 7), "Remove 7"),
+        ("but still leaves a sound one", |c| _ = c.deny("B").placed(1, "A", 7), "Abandon A"),
     ]);
 }

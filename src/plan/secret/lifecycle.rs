@@ -12,7 +12,7 @@ use super::state::{Retiring, StoredKey};
 use super::step::{NewKeyCause, Purpose, Role};
 use super::{Step, new_key, revocation, target};
 use crate::api::{Account, KeyRecord, Problem, Reason, RecordState};
-use crate::plan::key::{Desired, Goal, Intent, NewPairCause, Outcome, Overlap, Provenance, Query};
+use crate::plan::key::{Desired, Goal, Intent, NewPairCause, Outcome, Overlap, Provenance, Query, denial};
 
 /// How often to look for a slow key. This is only a fallback, since a key that is finished wakes its resource.
 const KEY_ORDER_POLL: Duration = Duration::from_secs(30);
@@ -43,6 +43,7 @@ fn plan(facts: &Facts) -> Planned<Outcome> {
     drop_spent_staging(facts)?;
     drop_superseded_former(facts)?;
     inherit_records(facts, account)?;
+    condemn_denied_keys(facts, account)?;
 
     let rotation = match (facts.secrets().next(), &facts.progress.next) {
         (Some(next), _) => promote(facts, account, next),
@@ -91,6 +92,22 @@ fn begin_revocation(facts: &Facts) -> Planned<()> {
     }
     if facts.account.is_err() || resource.status.ledger.keys.iter().any(|record| record.revoke) {
         revoke(facts)?;
+    }
+    Ok(())
+}
+
+/// A Secret that was restored or taken over may hold a denied key that is on no record, and yet in GitLab.
+fn condemn_denied_keys(facts: &Facts, account: &Account) -> Planned<()> {
+    let secrets = facts.secrets();
+    for key in [secrets.current(), secrets.displaced(), secrets.next()].into_iter().flatten() {
+        if facts.progress.denied.names_part_of(&key.pair.public) && !facts.ledger.has_revoked(key.fingerprint()) {
+            let mut record = desired(facts, account, key, Provenance::Issued).record(key.fingerprint());
+            record.set_subkeys(&key.pair.public);
+            record.generated = true;
+            let mut ledger = facts.ledger.clone();
+            denial::mark(&mut ledger, &record);
+            return Err(Step::Save(ledger).into());
+        }
     }
     Ok(())
 }
@@ -300,6 +317,7 @@ fn promote(facts: &Facts, account: &Account, next: &StoredKey) -> Planned<Outcom
         }
         if offered.is_none()
             && let Some(current) = facts.secrets().current()
+            && !facts.ledger.has_revoked(current.fingerprint())
         {
             put_on_record(facts, [leaving(current)])?;
         }

@@ -11,7 +11,7 @@ use super::state::KeySecret;
 use super::step::{Purpose, Role};
 use super::{SecretWrite, Secrets, companions, revocation};
 use crate::api::declaration::Generation;
-use crate::api::view::{HostKeys, KeyResource};
+use crate::api::view::{Fingerprints, HostKeys, KeyResource};
 use crate::api::{Event, Problem};
 use crate::keys::text::one_line;
 use crate::keys::{NewKey, PublicKey, UserId};
@@ -34,6 +34,8 @@ pub struct SecretProgress<'a> {
     pub(super) secrets: Secrets,
     was_offered: bool,
     pub host_keys: HostKeys,
+    /// The deny list of the connection that the spec names.
+    pub denied: Fingerprints,
     /// The other resources that have a key staged for the same Secret.
     pub rivals: Vec<Arc<KeyResource>>,
     /// The account's name and address, as far as the token can read them.
@@ -78,6 +80,7 @@ impl<'a> SecretProgress<'a> {
             was_offered: secrets.is_offered(),
             secrets,
             host_keys: HostKeys::default(),
+            denied: Fingerprints::default(),
             rivals: Vec::new(),
             profile: UserId::default(),
             skew: Skew::default(),

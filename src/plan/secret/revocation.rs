@@ -1,4 +1,4 @@
-//! Answers `gitlabkeys.dev/revoke-requested-at`.
+//! Answers `gitlabkeys.dev/revoke-requested-at`, and the denial of a generated key.
 //!
 //! First every key on record is marked, and the request is stored with them, so that no crash can forget it.
 //! From then on, a key whose Secret does not name that request is never used again, and the marked keys are
@@ -8,7 +8,7 @@ use super::Secrets;
 use super::state::StoredKey;
 use crate::api::names::REVOKE_ANNOTATION;
 use crate::api::view::KeyResource;
-use crate::api::{Account, Event, Ledger, MAX_RECORDS, Reason, RecordState};
+use crate::api::{Account, Event, Ledger, Reason, RecordState};
 use crate::plan::key::{Desired, Progress};
 
 /// The ledger to store for a request that has not been acted on. `account` is absent while it is unknown.
@@ -45,9 +45,9 @@ pub fn begin(resource: &KeyResource, secrets: &Secrets, ledger: &Ledger, account
     {
         generated.push(reported.clone());
     }
-    ledger.revoked_keys.retain(|key| !generated.contains(key));
-    ledger.revoked_keys.extend(generated);
-    ledger.revoked_keys.drain(..ledger.revoked_keys.len().saturating_sub(MAX_RECORDS));
+    for fingerprint in &generated {
+        ledger.note_revoked(fingerprint);
+    }
     Some(ledger)
 }
 
@@ -77,9 +77,11 @@ fn has_generated(resource: &KeyResource) -> bool {
     resource.status.public_key.is_some()
 }
 
-/// Whether the key is from before the last request for revocation, and so must never be used again.
+/// Whether the key has been denied, or is from before the last request for revocation, and so must never be used again.
 pub(super) fn condemns(ledger: &Ledger, key: &StoredKey) -> bool {
-    ledger.last_handled_revoke_at.is_some() && key.state.revocation_request != ledger.last_handled_revoke_at
+    let predates_request =
+        ledger.last_handled_revoke_at.is_some() && key.state.revocation_request != ledger.last_handled_revoke_at;
+    predates_request || ledger.has_revoked(key.fingerprint())
 }
 
 /// Answers a request on a resource that declares its key with a warning. Someone who believes that a key is stolen must

@@ -17,7 +17,7 @@ use crate::api::names::{
     GENERATED_FOR_ANNOTATION, GENERATED_LABEL, KEY_FINALIZER, KEY_STATE_ANNOTATION, ORPHANED_ANNOTATION,
 };
 use crate::api::time::after;
-use crate::api::view::{KeyResource, ResourceKind};
+use crate::api::view::{Fingerprints, KeyResource, ResourceKind};
 use crate::api::{Problem, Reason, SecretTemplate};
 use crate::keys::{KeyPair, NewKey, Recipe};
 use crate::plan::clock::Skew;
@@ -47,6 +47,7 @@ struct Case {
     is_namespace_terminating: bool,
     /// How many hours GitLab's clock is ahead of ours.
     skew_hours: i64,
+    denied: Vec<String>,
 }
 
 fn spec(mut generate: Value) -> Value {
@@ -72,6 +73,7 @@ impl Case {
             is_key_slow: false,
             is_namespace_terminating: false,
             skew_hours: 0,
+            denied: Vec::new(),
         };
         case.resource.status.public_key = Some(PAIRS[OLD].public.text.clone());
         case.resource.status.keys_complete = true;
@@ -118,6 +120,11 @@ impl Case {
         self
     }
 
+    fn denies(&mut self, pair: usize) -> &mut Self {
+        self.denied.push(PAIRS[pair].public.fingerprint.clone());
+        self
+    }
+
     fn lost(&mut self) -> &mut Self {
         self.secrets.clear();
         self
@@ -160,6 +167,7 @@ impl Case {
             Err(problem) => return problem.reason.to_string(),
         };
         secrets.skew = Skew::of(SignedDuration::from_hours(self.skew_hours));
+        secrets.denied = Fingerprints::read(&self.denied);
         let mut progress = Progress::new(resource, NOW);
         let mut steps = Vec::new();
         let outage = Problem::new(Reason::GitLabUnavailable, "");
@@ -443,5 +451,20 @@ fn taking_over() {
         ("it is left alone if the successor is refused", |c| c.is_offered_a_secret().next = failure(Reason::Rejected), "Stage(Due), add next, Rejected"),
         ("or is still being made", |c| c.is_offered_a_secret().is_key_slow = true, "Progressing"),
         ("the Secret keeps its type", |c| c.is_offered_a_secret().secrets[0].type_ = Some("Opaque".into()), "Stage(Due), add next, mark 0, Publish, DropStaging, check with overlap"),
+    ]);
+}
+
+#[test]
+#[rustfmt::skip]
+fn denying() {
+    const REPLACEMENT: &str = "mark 1, Stage(Revoked), add next, Publish, DropStaging, check";
+    check(&[
+        ("a denied key gets a successor, and no overlap", |c| _ = c.denies(OLD), REPLACEMENT),
+        ("so does one in a Secret that was restored without status", |c| _ = c.is_new().holds(OLD, 1).denies(OLD), REPLACEMENT),
+        ("one that is offered goes though its successor is refused", |c| c.is_offered_a_secret().denies(OLD).next = failure(Reason::Rejected), "mark 1, Stage(Revoked), add next, revoke, Rejected"),
+        ("it does not wait for an RSA key", |c| c.denies(OLD).is_key_slow = true, "mark 1, revoke, Progressing"),
+        ("a staged one is dropped, and the key in use stays", |c| _ = c.staged(NEW, 0).denies(NEW), "mark 1, DropStaging, check"),
+        ("one that was denied once is not used again", |c| c.resource.status.ledger.note_revoked(&PAIRS[OLD].public.fingerprint), "Stage(Revoked), add next, Publish, DropStaging, check"),
+        ("another key's denial changes nothing", |c| _ = c.denies(NEW), "check"),
     ]);
 }

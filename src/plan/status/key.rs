@@ -213,6 +213,7 @@ fn says_nothing_new(facts: &Facts, problem: &Problem) -> bool {
     };
     !findings.is_secret_missing
         && !findings.is_revoked
+        && progress.observed.denied.first_on_record(&progress.ledger).is_none()
         && progress.ledger.keys.iter().any(is_intact)
         && resource.status.expires_at.is_none_or(|expiry| expiry > progress.started)
 }

@@ -10,7 +10,7 @@ use crate::controller::accounts::{AccountKeys, Writes, cache_lifetime};
 use crate::controller::key::access::{GitLabAccess, Writer};
 use crate::controller::scheduling::Writing;
 use crate::gitlab::{Error, User};
-use crate::keys::{RegisteredKey, Removed};
+use crate::keys::{RegisteredKey, RemovalMethod, Removed};
 use crate::plan::clock::{LONGEST_LAG, Skew};
 use crate::plan::key::evidence::{Reading, Request};
 use crate::plan::key::{Add, Query, ReadPurpose, Removal};
@@ -169,7 +169,12 @@ impl GitLabAccess for LiveGitLab<'_> {
         }
         let mut targets = Vec::new();
         if let Some(removal) = removal {
-            targets.push(self.keys_of(&removal.account).await?);
+            let keys = self.keys_of(&removal.account).await?;
+            // A revocation of a denied key may be followed by its deletion.
+            if removal.is_denied && removal.method == RemovalMethod::Revoke {
+                targets.push(keys.clone());
+            }
+            targets.push(keys);
         }
         if let Some(add) = add {
             let keys = self.keys_of(&add.account).await?;
@@ -185,6 +190,10 @@ impl GitLabAccess for LiveGitLab<'_> {
             }
         };
         let writes = Writes::prepare(targets, begin).await?;
+        // The wait for room may have been long enough for the key to be denied.
+        if let Some(add) = add {
+            self.resolver.check_connection(add)?;
+        }
         Ok(LiveWriter { gitlab: self, writes })
     }
 }
@@ -206,16 +215,16 @@ impl LiveWriter<'_, '_> {
 
 impl Writer for LiveWriter<'_, '_> {
     async fn remove(&mut self, removal: &Removal) -> Result<Removed, Error> {
-        let Removal { account, fingerprint, key_id, method } = removal;
-        let result = self
-            .writes
-            .send(account, async |list, routes| list.remove(routes, *key_id, fingerprint, *method).await)
-            .await;
+        let result = self.writes.remove(&removal.account, removal.key_id, &removal.fingerprint, removal.method).await;
         self.note_write();
-        match result {
-            Err(error) if error.failure == Failure::UserNotFound => Ok(Removed::AlreadyGone),
-            result => result,
-        }
+        result
+    }
+
+    async fn remove_denied(&mut self, removal: &Removal) -> Result<(Removed, RemovalMethod), Error> {
+        let Removal { account, fingerprint, key_id, method, .. } = removal;
+        let result = self.writes.remove_or_delete(account, *key_id, fingerprint, *method).await;
+        self.note_write();
+        result
     }
 
     async fn add(&mut self, add: &Add) -> Result<Arc<RegisteredKey>, Error> {

@@ -41,12 +41,17 @@ impl Resolver<'_> {
 
     /// A key is given to an account as it is now, not as it was when a reconcile that expected no work looked it up.
     pub async fn check_may_add(&self, add: &Add) -> Result<(), Problem> {
-        let account = &add.account;
         if self.resource.is_ready() {
             let present = self.account(ReadPurpose::FirstAdd).await?.account;
-            restores::check_unchanged(account, &present)?;
+            restores::check_unchanged(&add.account, &present)?;
         }
-        // Putting a key back is an add too, and may be to another account than the spec's.
+        self.check_connection(add)
+    }
+
+    /// Checks the add against its connection as that is now. Putting a key back is an add too, and may be to another
+    /// account than the spec's.
+    pub fn check_connection(&self, add: &Add) -> Result<(), Problem> {
+        let account = &add.account;
         let name = &self.resource.id.name;
         let connection = self.context.sessions.find(name, &account.connection_ref)?;
         check_may_add(&connection, add)?;

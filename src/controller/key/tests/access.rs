@@ -19,7 +19,7 @@ use crate::api::{Account, Failure, KeyRecord, KeyStatus, Problem, Reason, Record
 use crate::cluster::Abort;
 use crate::controller::key::access::{ClusterAccess, GitLabAccess, Writer};
 use crate::gitlab::{Error, User};
-use crate::keys::{NewKey, PublicKey, Recipe, RegisteredKey, Removed};
+use crate::keys::{NewKey, PublicKey, Recipe, RegisteredKey, RemovalMethod, Removed};
 use crate::plan::clock::Skew;
 use crate::plan::key::evidence::{Reading, Request};
 use crate::plan::key::peers::peer;
@@ -288,7 +288,13 @@ impl Writer for Access<'_> {
         self.write(work).map_err(gitlab_error)
     }
 
+    async fn remove_denied(&mut self, removal: &Removal) -> Result<(Removed, RemovalMethod), Error> {
+        assert!(self.world.borrow().denied.contains(&removal.fingerprint), "a key is taken for denied");
+        Ok((self.remove(removal).await?, removal.method))
+    }
+
     async fn add(&mut self, add: &Add) -> Result<Arc<RegisteredKey>, Error> {
+        assert!(!self.world.borrow().denied.contains(&add.fingerprint), "a denied key is added");
         let user = add.account.user_id.unwrap();
         let title = add.draft.title.as_deref();
         let fields = RegisteredKey {

@@ -14,7 +14,7 @@ use super::history::{Event, SHARED_SECRET, Spec};
 use super::replica::Held;
 use super::world::{BYSTANDER, NAMESPACE, PAIRS, World, is_copy};
 use crate::api::KeyStatus;
-use crate::api::declaration::Declaration;
+use crate::api::declaration::{Declaration, Source, UserSelector};
 use crate::api::names::{GENERATED_FOR_ANNOTATION, KEY_FINALIZER, KEY_STATE_ANNOTATION};
 use crate::api::time::after;
 use crate::api::view::{KeyId, KeyResource, Meta, Name, ResourceKind};
@@ -59,6 +59,9 @@ pub fn happen(world: &mut World, event: Event) {
                 world.insert_key(user, &fingerprint, RegisteredKey { title: Some("theirs".into()), ..key });
             }
         }
+        Event::Deny(n) => deny(world, n),
+        Event::Allow => world.denied.clear(),
+        Event::PutDeniedKeysBack => put_denied_keys_back(world),
         Event::FreezeLists => world.stale_lists = Some(world.replica.keys.clone()),
         Event::FreezeCache => world.stale_cache = Some(world.resources.each_ref().map(Option::is_some)),
         Event::SetClock(days) => set_clock(world, SignedDuration::from_hours(24 * days)),
@@ -111,6 +114,28 @@ fn edit(world: &mut World, index: usize, spec: Spec) {
     });
     resource.declaration = Declaration::read(ResourceKind::UserSSHKey, &spec.manifest(index));
     resource.meta.generation += 1;
+}
+
+fn deny(world: &mut World, n: usize) {
+    let declared = (0..3).map(|key: u8| key.to_string());
+    let generated = PAIRS[..world.pairs_made].iter().rev().map(|pair| pair.public.fingerprint.clone());
+    if let Some(fingerprint) = declared.chain(generated).nth(n) {
+        world.given_up.insert(fingerprint.clone());
+        world.denied.push(fingerprint);
+    }
+}
+
+fn put_denied_keys_back(world: &mut World) {
+    for resource in world.resources.clone().into_iter().flatten() {
+        if let (Source::Inline(key), UserSelector::Id(user)) =
+            (&resource.declaration.source, &resource.declaration.user)
+            && world.denied.contains(key)
+            && !world.gitlab.contains_key(key)
+        {
+            world.insert_key(*user, key, RegisteredKey::default());
+            world.strays.insert(key.clone());
+        }
+    }
 }
 
 /// A jump ahead ends every doubt at once. That is a stated limit, so writes and reads get time to settle first.

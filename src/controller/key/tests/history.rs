@@ -66,6 +66,12 @@ pub enum Event {
     /// These two count through the keys in GitLab.
     RemoveOutside(usize),
     RetitleOutside(usize),
+    /// Counts through the declared keys, and then through the generated ones from the latest.
+    Deny(usize),
+    /// Empties the deny list.
+    Allow,
+    /// Someone adds the denied keys that resources declare, by hand.
+    PutDeniedKeysBack,
     /// From now on, lists are as old as this moment unless a fresh one is asked for.
     FreezeLists,
     /// From now on, the cache lacks the resources that do not exist yet, until it is made to catch up.
@@ -146,6 +152,22 @@ pub fn interference(resources: usize) -> impl Strategy<Value = Event> {
         1 => Just(Event::LiftPolicies),
         1 => (0..resources, prop::bool::weighted(0.3)).prop_map(|(index, suspend)| Event::Replace { index, suspend }),
     ]
+}
+
+/// The first three keys are the declared ones.
+fn denials() -> impl Strategy<Value = Event> {
+    prop_oneof![4 => (0..5usize).prop_map(Event::Deny), 1 => Just(Event::Allow)]
+}
+
+/// Histories in which keys are also denied, and allowed again.
+pub fn histories_with_denials(resources: usize, sources: Sources) -> impl Strategy<Value = Vec<Event>> {
+    let insertions = prop::collection::vec((any::<prop::sample::Index>(), denials()), 1..6);
+    (histories(resources, sources), insertions).prop_map(|(mut history, insertions)| {
+        for (position, event) in insertions {
+            history.insert(position.index(history.len() + 1), event);
+        }
+        history
+    })
 }
 
 pub fn histories(resources: usize, sources: Sources) -> impl Strategy<Value = Vec<Event>> {

@@ -12,9 +12,10 @@ use super::invariants;
 use super::replica::Held;
 use super::world::World;
 use crate::api::Reason;
+use crate::api::view::Fingerprints;
 use crate::controller::key::object::KeyObject;
 use crate::controller::key::reconcile::{Completed, Reconciliation};
-use crate::plan::key::Progress;
+use crate::plan::key::{DenyLists, Progress};
 use crate::plan::status::requeue::Priority;
 
 const ROUNDS_TO_SETTLE: usize = 5;
@@ -53,7 +54,9 @@ impl Model {
         let resource = self.0.borrow().resources[index].clone();
         let Some(resource) = &resource else { return };
         let access = Access { world: &self.0, index, resource };
-        let progress = Progress::new(resource, self.0.borrow().operators_time());
+        let mut progress = Progress::new(resource, self.0.borrow().operators_time());
+        let denied = Fingerprints::read(&self.0.borrow().denied);
+        progress.observed.denied = DenyLists::of(resource, |_| Some(&denied));
         let mut reconciliation = Reconciliation { object: KeyObject::new(access, resource), gitlab: access, progress };
         let result = reconciliation.run(Priority::Change).now_or_never().unwrap();
         let progress = reconciliation.progress;

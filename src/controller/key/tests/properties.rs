@@ -3,7 +3,10 @@
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-use super::history::{Event, LATE_REFUSED_TITLE, REFUSED_TITLE, Sources, faults, histories, interference, lags, specs};
+use super::history::{
+    Event, LATE_REFUSED_TITLE, REFUSED_TITLE, Sources, faults, histories, histories_with_denials, interference, lags,
+    specs,
+};
 use super::play::Model;
 use super::policy::{self, Policed};
 use super::world::BYSTANDER;
@@ -57,6 +60,11 @@ fn both_settle_and_leave_nothing_behind(history: Vec<Event>) {
     model.play([Event::Delete(0), Event::Delete(1)]);
     assert_eq!(model.settle(), [None, None]);
     assert_eq!((model.keys(), model.secret_names()), (Model::new().keys(), Vec::new()));
+}
+
+fn denied_keys_in_gitlab(model: &Model) -> Vec<String> {
+    let world = model.0.borrow();
+    world.denied.iter().filter(|key| world.gitlab.contains_key(*key)).cloned().collect()
 }
 
 proptest! {
@@ -143,6 +151,48 @@ proptest! {
         }
         let left: Vec<&String> = earlier.iter().filter(|key| model.0.borrow().gitlab.contains_key(*key)).collect();
         prop_assert_eq!(left, [BYSTANDER]);
+    }
+
+    #[test]
+    fn a_denied_key_is_never_added_and_is_gone_once_things_settle(history in histories_with_denials(2, Sources::Both)) {
+        let model = Model::new();
+        model.play(history);
+        model.settle();
+        prop_assert_eq!(denied_keys_in_gitlab(&model), [""; 0]);
+        model.play([Event::PutDeniedKeysBack]);
+        model.settle();
+        prop_assert_eq!(denied_keys_in_gitlab(&model), [""; 0]);
+        model.play([Event::Delete(0), Event::Delete(1)]);
+        prop_assert_eq!(model.settle(), [None, None]);
+        prop_assert_eq!((model.keys(), model.secret_names()), (Model::new().keys(), Vec::new()));
+    }
+
+    #[test]
+    fn one_undisturbed_reconcile_removes_a_denied_key_whatever_state_its_resource_is_in(
+        history in histories(1, Sources::Both),
+        denied in 0..5usize,
+    ) {
+        let model = Model::new();
+        model.play(history);
+        model.play([Event::Lag(0), Event::Wait(200), Event::Deny(denied), Event::Reconcile(0, Vec::new())]);
+        prop_assert_eq!(denied_keys_in_gitlab(&model), [""; 0]);
+    }
+
+    #[test]
+    fn a_denied_generated_key_gives_way_to_one_that_works(
+        history in histories_with_denials(1, Sources::Generated),
+        last in specs(Sources::Generated, &["a", "b"]),
+    ) {
+        ends_as_the_last_spec_alone(history, Event::Edit(0, last));
+    }
+
+    #[test]
+    fn a_denial_that_is_lifted_leaves_no_trace(
+        mut history in histories_with_denials(1, Sources::Both),
+        last in specs(Sources::Both, &["a", "b"]),
+    ) {
+        history.push(Event::Allow);
+        ends_as_the_last_spec_alone(history, Event::Edit(0, last));
     }
 
     #[test]

@@ -58,6 +58,8 @@ pub struct World {
     pub given_up: BTreeSet<String>,
     /// Keys that may be on no record, because someone else added them or a restore lost their record.
     pub strays: BTreeSet<String>,
+    /// The connection's deny list.
+    pub denied: Vec<String>,
     /// The key that each resource last put into a Secret for consumers.
     pub published: [Option<String>; 2],
     pub saved_secrets: BTreeMap<String, Secret>,

@@ -22,7 +22,7 @@ fn key(id: i64) -> Arc<RegisteredKey> {
 }
 
 fn removal(method: RemovalMethod) -> Removal {
-    Removal { account: desired(1, "A").account, fingerprint: "A".into(), key_id: 7, method }
+    Removal { account: desired(1, "A").account, fingerprint: "A".into(), key_id: 7, method, is_denied: false }
 }
 
 fn failed(failure: Failure) -> FailedWrite {
