@@ -7,7 +7,7 @@ use super::referents::Referents;
 use super::sources::{Lookup, Reference, Sources};
 use super::yaml::Node;
 use super::{Diagnostics, Place, Severity};
-use crate::api::view::{HostKeys, Input, Name, Settings};
+use crate::api::view::{Fingerprints, HostKeys, Input, Name, Settings};
 use crate::api::{ConnectionKind, ConnectionRef, Grant};
 
 /// Stands in for the namespace of a manifest that names none. No real one is spelled so.
@@ -18,6 +18,7 @@ pub struct Connection {
     pub settings: Settings,
     /// Only a cluster connection has any.
     pub grants: Vec<Grant>,
+    pub denied: Fingerprints,
     pub(super) document: Rc<Node>,
 }
 

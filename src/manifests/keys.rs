@@ -15,6 +15,7 @@ use crate::api::url::BaseUrl;
 use crate::api::view::{KeyId, Name, ResourceKind, Settings};
 use crate::api::{EntryRef, KNOWN_HOSTS_ENTRY, Problem, Reason};
 use crate::keys::{KeyError, Origin, PublicKey, exposed_entry, read_public_key};
+use crate::plan::key::denial::denied_subkey;
 use crate::plan::secret::companions;
 
 /// Client-side apply copies the manifest into an annotation, and annotations end at 256 KiB.
@@ -50,6 +51,7 @@ pub fn check(keys: &mut [KeyManifest], connections: &Connections, sources: &Sour
         checker.check_companions(manifest, connection.map(|connection| &connection.settings));
         checker.check_generated_secret(manifest);
         checker.read_material(manifest);
+        checker.check_not_denied(manifest);
         checker.check_expiry(manifest);
     }
     checker.check_clashes(keys);
@@ -173,6 +175,23 @@ impl Checker<'_> {
              \"Taking over a Secret\" in docs/generated-keys.md"
         );
         self.refuse(manifest, Reason::SecretConflict, "spec.generate.secretName", &message);
+    }
+
+    fn check_not_denied(&mut self, manifest: &mut KeyManifest) {
+        let (Some(key), Some(connection)) = (&manifest.key, &manifest.connection) else { return };
+        if !connection.denied.names_part_of(key) {
+            return;
+        }
+        let denier = format!("{} ({})", connection.place.resource(), connection.place.location());
+        let message = match denied_subkey(&connection.denied, key) {
+            Some(subkey) => format!(
+                "{denier} denies {subkey}, a subkey of {}; export the key without that subkey, replace the key, or \
+                 remove this resource",
+                key.fingerprint
+            ),
+            None => format!("{denier} denies the key {}; replace the key, or remove this resource", key.fingerprint),
+        };
+        self.refuse(manifest, Reason::KeyDenied, material_path(manifest), &message);
     }
 
     fn check_expiry(&mut self, manifest: &mut KeyManifest) {

@@ -6,6 +6,7 @@ use std::io;
 use std::path::PathBuf;
 use std::rc::Rc;
 
+use super::connections::Connections;
 use super::diagnostics::Identity;
 use super::files::{Contents, MAX_FILE_MIB, Tree};
 use super::owners::{OwnerCheck, OwnerPattern};
@@ -29,6 +30,7 @@ pub struct Manifests {
     pub keys: Vec<KeyManifest>,
     pub policies: Vec<PolicyManifest>,
     pub has_connections: bool,
+    pub(super) connections: Connections,
     pub diagnostics: Diagnostics,
     /// Digests of what each resource says, and of its key if that is in a source. A name may be used several times.
     pub digests: HashMap<Identity, Vec<String>>,
@@ -71,6 +73,12 @@ impl Inputs {
 }
 
 impl Manifests {
+    /// Whether a connection among these manifests denies the key of `manifest`, which may be from before a change.
+    pub fn denies(&self, manifest: &KeyManifest) -> bool {
+        let connection = self.connections.find(&manifest.declaration.connection, &manifest.place);
+        connection.zip(manifest.key.as_ref()).is_some_and(|(connection, key)| connection.denied.names_part_of(key))
+    }
+
     fn load(tree: &Tree, owners: Option<&OwnerPattern>) -> Self {
         let mut loader = Loader::default();
         let mut owner_check = owners.map(|pattern| OwnerCheck::new(pattern, tree));
@@ -125,7 +133,17 @@ impl Loader {
             }
         }
         let has_connections = !connections.is_empty();
-        Manifests { checked, keys, policies, has_connections, diagnostics, digests, file_digests, unreadable }
+        Manifests {
+            checked,
+            keys,
+            policies,
+            has_connections,
+            connections,
+            diagnostics,
+            digests,
+            file_digests,
+            unreadable,
+        }
     }
 
     fn take_file(&mut self, place: Place, contents: io::Result<Contents>) {

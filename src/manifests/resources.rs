@@ -13,7 +13,7 @@ use super::{Diagnostics, KeyManifest, Place, PolicyManifest, Severity};
 use crate::api::declaration::{Declaration, Fault, UNDECODABLE};
 use crate::api::grants::grant_fault;
 use crate::api::names::digest;
-use crate::api::view::{PolicyRules, ResourceKind, Settings};
+use crate::api::view::{Fingerprints, PolicyRules, ResourceKind, Settings};
 use crate::api::{ConnectionKind, Grant, Problem, Reason, rules};
 
 const MAX_ANNOTATIONS: usize = 256 * 1024;
@@ -110,7 +110,11 @@ impl Resources {
         let namespace = if is_cluster_wide { "" } else { place.namespace.as_deref().unwrap_or(UNSTATED_NAMESPACE) };
         match Settings::read(namespace, spec) {
             Ok(settings) if fits_schema => {
-                let connection = Connection { place: place.clone(), settings, grants, document: document.clone() };
+                let listed: Vec<String> =
+                    serde_json::from_value(spec["deniedFingerprints"].clone()).unwrap_or_default();
+                let denied = Fingerprints::read(&listed);
+                let connection =
+                    Connection { place: place.clone(), settings, grants, denied, document: document.clone() };
                 self.connections.insert(kind, connection);
             }
             Ok(_) => {}

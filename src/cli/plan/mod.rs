@@ -94,6 +94,7 @@ impl Plan {
         let keys_in_base = inputs.base.iter().flat_map(|base| &base.keys).filter_map(|manifest| manifest.key.as_ref());
         let declared_in_base = keys_in_base.map(|key| key.fingerprint.as_str()).collect();
         let forecaster = Forecaster {
+            manifests: &inputs.manifests,
             remote: &remote,
             instance: &instance,
             accounts: &accounts,

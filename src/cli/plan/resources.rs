@@ -12,7 +12,7 @@ use crate::api::view::KeyCollection;
 use crate::api::{DeletionPolicy, Problem, Reason};
 use crate::cli::remote::Remote;
 use crate::keys::PublicKey;
-use crate::manifests::{KeyManifest, Place};
+use crate::manifests::{KeyManifest, Manifests, Place};
 use crate::plan::change::{self, Next, Placement, Release, ResourceChange};
 use crate::plan::key::COMMITS_UNVERIFIED_BY_MOVE;
 
@@ -25,6 +25,8 @@ const UNKNOWN_REMOVAL: &str = "The base does not show which key it holds, since 
     user cannot be seen. If it holds an earlier key, that key is removed.";
 
 pub struct Forecaster<'a> {
+    /// The manifests after the change.
+    pub manifests: &'a Manifests,
     pub remote: &'a Remote,
     pub instance: &'a Instance,
     pub accounts: &'a Accounts,
@@ -78,7 +80,8 @@ impl<'a> Forecaster<'a> {
                 forecasts.lines.push(line);
             }
             if let (Some(before), Some(held)) = (edit.before, &change.held)
-                && let Some(line) = release_line(before, edit.after, change, effect.release)
+                && let Some(line) =
+                    self.denial_line(before, held).or_else(|| release_line(before, edit.after, change, effect.release))
                 && told.insert((held, line.action))
             {
                 forecasts.lines.push(line);
@@ -97,6 +100,23 @@ impl<'a> Forecaster<'a> {
             forecasts.lines.push(forecast);
         }
         forecasts
+    }
+
+    /// The line about a key that goes because the change denies it, whatever becomes of its resource.
+    fn denial_line(&self, before: &KeyManifest, held: &Placement) -> Option<Forecast> {
+        if !self.manifests.denies(before) {
+            return None;
+        }
+        let message = match before.kind.collection() {
+            KeyCollection::Ssh => "Its connection denies it, so it goes at once.",
+            KeyCollection::Gpg => {
+                "Its connection denies it, so it is revoked at once, and its commits become unverified."
+            }
+        };
+        let mut line = Forecast::blank(before, Some(&held.account));
+        line.interrupts_access = true;
+        line.say(Action::Remove, message);
+        Some(line)
     }
 
     async fn intention(&self, edit: Edit<'a>, forecasts: &mut Forecasts) -> Intention<'a> {

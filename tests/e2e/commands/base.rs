@@ -238,3 +238,35 @@ fn an_unchanged_resource_that_gets_a_freed_key_is_shown() {
     repository.change("keys/bob.yaml", &[key_of("bob", "key", &key, json!({}))], &[]);
     assert_eq!(repository.actions(&gitlab), (2, vec![line("add", "alice", &key), line("remove", "bob", &key)]));
 }
+
+#[test]
+fn a_change_that_denies_a_key_must_also_take_it_out_of_its_file() {
+    let gitlab = Simulator::start();
+    let stolen = planted(&gitlab, ALICE, KeyType::Ssh);
+    let new = TestKey::ssh();
+    let connection = |denied: &[&str]| {
+        let spec = json!({"url": gitlab.url, "tokenSecretRef": {"name": "gitlab"}, "deniedFingerprints": denied});
+        manifest(CONNECTION, "default", spec)
+    };
+    let repository = Repository::new();
+    repository.change("keys/connection.yaml", &[connection(&[])], &[connection(&[&stolen.fingerprint])]);
+    let before = [key_of("alice", "key", &stolen, json!({"deletionPolicy": "Orphan"}))];
+    let removal = || line("remove", "alice", &stolen);
+
+    repository.keep("keys/alice.yaml", &before);
+    let validated = repository.run("", &["validate", "keys", "--base", "../before"]);
+    assert_eq!(validated.code, Some(1));
+    for words in ["error: keys/alice.yaml:", "keys/connection.yaml", &stolen.fingerprint, "replace the key"] {
+        assert_says(&validated.stderr, words);
+    }
+    assert_eq!(repository.actions(&gitlab), (1, vec![removal(), line("refuse", "alice", &stolen)]));
+
+    repository.change("keys/alice.yaml", &before, &[key_of("alice", "key", &new, json!({}))]);
+    assert_eq!(repository.actions(&gitlab), (2, vec![removal(), line("add", "alice", &new)]));
+    repository.change("keys/alice.yaml", &before, &[]);
+    assert_eq!(repository.actions(&gitlab), (2, vec![removal()]));
+
+    gitlab.state().remove(&stolen.fingerprint);
+    repository.change("keys/alice.yaml", &[], &before);
+    assert_eq!(repository.actions(&gitlab), (1, vec![line("refuse", "alice", &stolen)]));
+}
