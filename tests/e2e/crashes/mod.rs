@@ -25,6 +25,9 @@ enum Scenario {
     Rotate,
     Reformat,
     Revoke,
+    /// A declared key is denied, and the spec gets a new one.
+    Deny,
+    DenyGenerated,
 }
 
 /// What happens while the operator is down.
@@ -63,13 +66,17 @@ struct Ending {
 
 impl Scenario {
     fn is_generated(self) -> bool {
-        matches!(self, Self::Generate | Self::Rotate | Self::Reformat | Self::Revoke)
+        matches!(self, Self::Generate | Self::Rotate | Self::Reformat | Self::Revoke | Self::DenyGenerated)
+    }
+
+    fn is_denial(self) -> bool {
+        matches!(self, Self::Deny | Self::DenyGenerated)
     }
 
     fn prepare(self, env: &TestEnv, keys: &Keys) {
         match self {
             Self::Create | Self::Generate => return,
-            Self::Rotate | Self::Reformat | Self::Revoke => generate(env, keys, false),
+            Self::Rotate | Self::Reformat | Self::Revoke | Self::DenyGenerated => generate(env, keys, false),
             _ => env.declare("key", &keys.first, json!({})),
         }
         let _operator = env.start();
@@ -94,6 +101,11 @@ impl Scenario {
             Self::Rotate => env.annotate(kind, "key", "rotate-requested-at", "now"),
             Self::Reformat => generate(env, keys, true),
             Self::Revoke => env.annotate(kind, "key", "revoke-requested-at", "now"),
+            Self::Deny => {
+                deny_key_in_use(env, kind);
+                env.declare("key", &keys.second, json!({}));
+            }
+            Self::DenyGenerated => deny_key_in_use(env, kind),
         }
     }
 
@@ -105,6 +117,11 @@ impl Scenario {
             _ => Some("key"),
         }
     }
+}
+
+fn deny_key_in_use(env: &TestEnv, kind: &str) {
+    let status = env.get(kind, "key").unwrap()["status"].take();
+    env.edit(CONNECTION, "default", json!({"deniedFingerprints": [status["fingerprint"]]}));
 }
 
 fn generate(env: &TestEnv, keys: &Keys, is_for_flux: bool) {
@@ -161,7 +178,7 @@ fn play(scenario: Scenario, keys: &Keys, crash: Option<Crash>) -> Ending {
     let adds_before = env.mails();
 
     let mut survivor = scenario.survivor();
-    let mut is_rotating = matches!(scenario, Scenario::Rotate | Scenario::Revoke);
+    let mut is_rotating = matches!(scenario, Scenario::Rotate | Scenario::Revoke | Scenario::DenyGenerated);
     let (tripwire, mut operator) = Tripwire::start(&env, crash.map(|crash| (crash.at_write, crash.is_after)));
     wait_until("the end or the crash", || tripwire.has_fired() || is_settled(&env, kind, survivor, is_rotating));
     if let Some(crash) = crash {
@@ -169,7 +186,8 @@ fn play(scenario: Scenario, keys: &Keys, crash: Option<Crash>) -> Ending {
         drop(operator);
         env.gitlab.state().heal();
         env.age_writes(kind);
-        assert_ne!(key_in_secret(&env), Some(None), "the key in the Secret does not work");
+        // A denied key goes before its successor comes.
+        assert!(scenario.is_denial() || key_in_secret(&env) != Some(None), "the key in the Secret does not work");
         match (crash.meanwhile, survivor) {
             (Meanwhile::Edited, Some(name)) => {
                 env.edit(kind, name, json!({"key": keys.edited.public, "generate": null}));
@@ -220,7 +238,8 @@ fn crash_at_every_write(scenario: Scenario, key_type: KeyType, is_for_service_ac
     let clean = play(scenario, &keys, None);
     assert!(clean.writes >= 3 && clean.held.len() == 1 + scenario.survivor().iter().count(), "{clean:?}");
 
-    assert_eq!(clean.revoked, usize::from(scenario == Scenario::Revoke && key_type == KeyType::Gpg));
+    let revokes = scenario == Scenario::Revoke || scenario.is_denial();
+    assert_eq!(clean.revoked, usize::from(revokes && key_type == KeyType::Gpg));
 
     let variants = [Meanwhile::Nothing, Meanwhile::Edited, Meanwhile::Deleted];
     let variants = &variants[..if scenario == Scenario::Delete || is_for_service_account { 1 } else { 3 }];
@@ -232,7 +251,8 @@ fn crash_at_every_write(scenario: Scenario, key_type: KeyType, is_for_service_ac
         let context = format!("{crash:?} ended with {held:?} after {adds} adds");
         // If the resource is edited to a declared key before the request to revoke is stored, the request no longer
         // applies.
-        assert!(crash.meanwhile == Meanwhile::Edited || revoked >= clean.revoked, "{context} and no revocation");
+        let is_called_off = crash.meanwhile == Meanwhile::Edited && !scenario.is_denial();
+        assert!(is_called_off || revoked >= clean.revoked, "{context} and no revocation");
         match crash.meanwhile {
             Meanwhile::Nothing => assert!(held == clean.held && adds == clean.adds, "{context}"),
             Meanwhile::Edited => {
@@ -271,6 +291,13 @@ fn a_crash_at_any_write_loses_leaks_and_duplicates_nothing() {
             eprintln!("{scenario:?}, {key_type:?}");
             crash_at_every_write(scenario, key_type, false);
         }
+    }
+}
+
+#[test]
+fn a_crash_leaves_no_denied_key_live_or_merely_deleted() {
+    for scenario in [Scenario::Deny, Scenario::DenyGenerated] {
+        crash_at_every_write(scenario, KeyType::Gpg, false);
     }
 }
 

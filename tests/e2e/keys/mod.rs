@@ -3,6 +3,7 @@
 mod accounts;
 mod bursts;
 mod deletion;
+mod denied;
 mod holds;
 mod hooks;
 mod key_forms;
