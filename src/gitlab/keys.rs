@@ -226,5 +226,6 @@ fn registered_key(collection: KeyCollection, json: &Value) -> Result<RegisteredK
         // The milliseconds are kept, since they help to tell one instance from another.
         created_at: time("created_at"),
         last_used_at: time("last_used_at").map(whole_seconds),
+        shows_last_use: json.get("last_used_at").is_some_and(Value::is_null) || time("last_used_at").is_some(),
     })
 }

@@ -1,5 +1,6 @@
 //! Reads, fingerprints and generates SSH and OpenPGP keys.
 
+mod algorithm;
 mod error;
 mod format;
 mod generate;
@@ -12,6 +13,7 @@ mod ssh;
 mod tests;
 pub mod text;
 
+pub use algorithm::{Algorithm, Family};
 pub use error::KeyError;
 pub use format::KeyFormat;
 pub use generate::{KeyPair, NewKey, Recipe, UserId};

@@ -2,13 +2,15 @@
 
 use jiff::Timestamp;
 
-use super::KeyError;
+use super::{Algorithm, KeyError};
 
 /// A public key, in the form to send to GitLab.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct PublicKey {
     pub fingerprint: String,
     pub text: String,
+    /// For an OpenPGP key, that of its primary key. Absent if we do not know the algorithm or its curve.
+    pub algorithm: Option<Algorithm>,
     /// What an OpenPGP key says of itself.
     pub certificate: Option<Box<Certificate>>,
     /// Why an instance may refuse the key.

@@ -27,6 +27,8 @@ pub struct RegisteredKey {
     pub expires_at: Option<Timestamp>,
     pub created_at: Option<Timestamp>,
     pub last_used_at: Option<Timestamp>,
+    /// Whether GitLab reports the last use of this key. If so, an absent `last_used_at` means never.
+    pub shows_last_use: bool,
 }
 
 impl RegisteredKey {

@@ -17,7 +17,7 @@ use self::certificate::fingerprint;
 use self::components::Components;
 use self::subkey::Subkey;
 use super::public::ParsedKey;
-use super::{KeyError, Origin, PublicKey};
+use super::{Algorithm, KeyError, Origin, PublicKey};
 
 pub(super) fn read_armored(text: &str, origin: Origin) -> Result<ParsedKey, KeyError> {
     let (bytes, checksum) = armor::unwrap(text)?;
@@ -59,6 +59,7 @@ pub(super) fn read(bytes: &[u8], checksum: Checksum, origin: Origin) -> Result<P
     let key = PublicKey {
         fingerprint: fingerprint(primary),
         text: armor::wrap(&components.public_bytes)?,
+        algorithm: Algorithm::of_openpgp(primary.public_params()),
         certificate: Some(Box::new(verified.certificate)),
         weakness,
         cautions: verified.cautions,

@@ -8,7 +8,7 @@ use ssh_key::HashAlg;
 use ssh_key::public::{EcdsaPublicKey, KeyData};
 
 use super::public::ParsedKey;
-use super::{KeyError, PublicKey, is_private};
+use super::{Algorithm, KeyError, PublicKey, is_private};
 
 const ALGORITHMS: [&str; 8] = [
     "ssh-ed25519",
@@ -131,6 +131,7 @@ fn describe(key: &KeyData) -> Result<ParsedKey, KeyError> {
     let public = PublicKey {
         fingerprint: key.fingerprint(HashAlg::Sha256).to_string(),
         text: ssh_key::PublicKey::new(key.clone(), "").to_openssh().map_err(|_| KeyError::NotSsh)?,
+        algorithm: Algorithm::of_ssh(key),
         weakness,
         ..PublicKey::default()
     };

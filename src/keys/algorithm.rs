@@ -1,0 +1,93 @@
+//! Names a key's algorithm and size, in the same words for SSH and OpenPGP.
+
+use pgp::crypto::ecc_curve::ECCCurve;
+use pgp::ser::Serialize;
+use pgp::types::PublicParams;
+use ssh_key::public::{EcdsaPublicKey, KeyData};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Algorithm {
+    pub family: Family,
+    /// The size of the modulus or of the curve.
+    pub bits: u16,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Family {
+    Rsa,
+    Dsa,
+    Ecdsa,
+    Ed25519,
+    Ed448,
+    /// This and `Ed25519Sk` are kept on a hardware security key.
+    EcdsaSk,
+    Ed25519Sk,
+}
+
+impl Family {
+    /// As `ssh-keygen -t` spells it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Rsa => "rsa",
+            Self::Dsa => "dsa",
+            Self::Ecdsa => "ecdsa",
+            Self::Ed25519 => "ed25519",
+            Self::Ed448 => "ed448",
+            Self::EcdsaSk => "ecdsa-sk",
+            Self::Ed25519Sk => "ed25519-sk",
+        }
+    }
+}
+
+impl Algorithm {
+    pub(super) fn of_ssh(key: &KeyData) -> Option<Self> {
+        let (family, bits) = match key {
+            KeyData::Rsa(rsa) => (Family::Rsa, bit_length(rsa.n().as_bytes())?),
+            KeyData::Dsa(dsa) => (Family::Dsa, bit_length(dsa.p().as_bytes())?),
+            KeyData::Ecdsa(EcdsaPublicKey::NistP256(_)) => (Family::Ecdsa, 256),
+            KeyData::Ecdsa(EcdsaPublicKey::NistP384(_)) => (Family::Ecdsa, 384),
+            KeyData::Ecdsa(EcdsaPublicKey::NistP521(_)) => (Family::Ecdsa, 521),
+            KeyData::Ed25519(_) => (Family::Ed25519, 256),
+            KeyData::SkEcdsaSha2NistP256(_) => (Family::EcdsaSk, 256),
+            KeyData::SkEd25519(_) => (Family::Ed25519Sk, 256),
+            _ => return None,
+        };
+        Some(Self { family, bits })
+    }
+
+    pub(super) fn of_openpgp(params: &PublicParams) -> Option<Self> {
+        let (family, bits) = match params {
+            PublicParams::RSA(_) => (Family::Rsa, modulus_bits(params)?),
+            PublicParams::DSA(_) => (Family::Dsa, modulus_bits(params)?),
+            PublicParams::ECDSA(ecdsa) if ecdsa.curve().nbits() > 0 => (Family::Ecdsa, ecdsa.curve().nbits()),
+            PublicParams::EdDSALegacy(eddsa) if eddsa.curve() == ECCCurve::Ed25519Legacy => (Family::Ed25519, 256),
+            PublicParams::Ed25519(_) => (Family::Ed25519, 256),
+            PublicParams::Ed448(_) => (Family::Ed448, 448),
+            _ => return None,
+        };
+        Some(Self { family, bits })
+    }
+}
+
+/// OpenPGP writes the modulus first, and begins each number with its length in bits.
+fn modulus_bits(params: &PublicParams) -> Option<u16> {
+    Some(u16::from_be_bytes(*params.to_bytes().ok()?.first_chunk()?))
+}
+
+/// SSH puts a zero byte before a number whose top bit is set.
+fn bit_length(big_endian: &[u8]) -> Option<u16> {
+    let unused = big_endian.first()?.leading_zeros() as usize;
+    (big_endian.len() * 8 - unused).try_into().ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_numbers_size_is_counted_in_bits_without_its_padding() {
+        assert_eq!(bit_length(&[0x00, 0x80, 0x00]), Some(16));
+        assert_eq!(bit_length(&[0x7F, 0x00]), Some(15));
+        assert_eq!(bit_length(&[]), None);
+    }
+}
