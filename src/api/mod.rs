@@ -44,7 +44,7 @@ pub use reason::Reason;
 pub use status::{Condition, ConnectionStatus, KeyStatus};
 pub use token_spec::{PathOrId, ServiceAccounts, TokenRotation};
 
-pub(crate) use connection::DEFAULT_URL;
+pub(crate) use connection::{DEFAULT_URL, DEFAULT_USER_READS_PER_MINUTE};
 pub(crate) use failure::Failure;
 pub(crate) use freshness::{Freshness, Urgency};
 pub(crate) use generate::{ARGO_CD_LABEL, KNOWN_HOSTS_ENTRY, SecretLayout};

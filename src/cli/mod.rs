@@ -1,6 +1,7 @@
 //! Parses the command line and runs the command. Each command that does more than print has a file of its own.
 
 mod arguments;
+mod audit;
 mod completions;
 mod crds;
 mod export;
@@ -8,6 +9,7 @@ mod output_dir;
 mod plan;
 mod remote;
 mod run;
+mod selection;
 mod terminal;
 mod validate;
 
@@ -28,6 +30,7 @@ enum Command {
     Validate(validate::Validate),
     Plan(plan::Plan),
     Export(export::Export),
+    Audit(audit::Audit),
     /// Print completions for a shell
     #[command(after_help = "Example:\n  source <(gitlab-keys-operator completions bash)")]
     Completions {
@@ -42,7 +45,7 @@ pub fn main() -> ExitCode {
         Ok(command) => command,
         Err(error) => {
             _ = error.print();
-            // A usage error exits with 1 and not the usual 2, which `plan --detailed-exitcode` gives for changes.
+            // A usage error exits with 1 and not the usual 2, which `--detailed-exitcode` gives for findings.
             return if error.use_stderr() { ExitCode::FAILURE } else { ExitCode::SUCCESS };
         }
     };
@@ -52,6 +55,7 @@ pub fn main() -> ExitCode {
         Command::Validate(validate) => validate.execute(),
         Command::Plan(plan) => block_on(plan.execute()),
         Command::Export(export) => block_on(export.execute()).map(|()| ExitCode::SUCCESS),
+        Command::Audit(audit) => block_on(audit.execute()),
         Command::Completions { shell } => print_completions(shell).map(|()| ExitCode::SUCCESS),
     };
     result.unwrap_or_else(|message| {

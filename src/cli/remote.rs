@@ -1,6 +1,7 @@
-//! Reads accounts and keys from GitLab for `plan` and `export`.
+//! Reads accounts and keys from GitLab for `plan`, `export` and `audit`.
 
 use std::collections::BTreeSet;
+use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,8 +11,8 @@ use crate::api::declaration::UserSelector;
 use crate::api::time::parse_timeout;
 use crate::api::url::BaseUrl;
 use crate::api::view::{KeyCollection, Limits};
-use crate::api::{DEFAULT_URL, Freshness, Problem, Reason, Token, Urgency};
-use crate::gitlab::{Client, Credentials, KeyOwner, KeyRoutes, Observer, Session, Tls, User, is_ssh_key_taken};
+use crate::api::{DEFAULT_URL, Freshness, PathOrId, Problem, Reason, Token, Urgency};
+use crate::gitlab::{self, Client, Credentials, KeyOwner, KeyRoutes, Observer, Session, Tls, User, is_ssh_key_taken};
 use crate::keys::{RegisteredKey, text::decode_lossy};
 use crate::manifests::Severity;
 
@@ -61,12 +62,21 @@ impl Observer for WaitNotice {
     fn requested(&self, _: &str, _: &'static str, _: Option<u16>) {}
 
     fn limited(&self, wait: Duration) {
-        terminal::diagnose(Severity::Note, &format!("waiting {:.0} s, as GitLab asks", wait.as_secs_f64()));
+        // Requests that wait side by side each add a moment to the wait that the first has announced.
+        let seconds = wait.as_secs_f64().round();
+        if seconds > 0.0 {
+            terminal::diagnose(Severity::Note, &format!("waiting {seconds} s for GitLab's rate limit"));
+        }
     }
 }
 
 impl RemoteArgs {
     pub fn connect(&self) -> Result<Remote, String> {
+        self.connect_within(None)
+    }
+
+    /// Keeps the reads of users' keys within `read_limit` a minute, so that GitLab need not refuse any.
+    pub fn connect_within(&self, read_limit: Option<NonZeroU32>) -> Result<Remote, String> {
         let url = self.url.clone().map_or_else(|| DEFAULT_URL.parse(), Ok)?;
         let token = token_from_environment()?;
         let headers_text = read_file("--headers-file", &self.headers_file)?.unwrap_or_default();
@@ -86,7 +96,11 @@ impl RemoteArgs {
             base: url.clone(),
             credentials: credentials.with_token_source("GITLAB_TOKEN"),
             live_token: None,
-            limits: Limits { requests_per_minute: None, user_reads_per_minute: None, timeout: self.timeout },
+            limits: Limits {
+                requests_per_minute: None,
+                user_reads_per_minute: read_limit.map(NonZeroU32::get),
+                timeout: self.timeout,
+            },
             pacer: Arc::default(),
             read_budget: Arc::default(),
             clock: Arc::default(),
@@ -124,24 +138,50 @@ fn header_lines(text: &str) -> Result<BTreeSet<(String, Vec<u8>)>, String> {
 }
 
 impl Remote {
+    pub fn has_token(&self) -> bool {
+        self.session.client().credentials.has_token()
+    }
+
+    /// `None` without a token, or with one that may not ask.
+    pub async fn token_owner(&self) -> Result<Option<User>, Problem> {
+        self.session.owner(PATIENT).await.map_err(|error| self.problem(error, "look up the token's owner"))
+    }
+
+    pub async fn all_people(&self) -> Result<Vec<User>, Problem> {
+        let people = gitlab::all_people(&self.session.client(), Urgency::WaitAndRetry).await;
+        people.map_err(|error| self.problem(error, "list the people"))
+    }
+
+    pub async fn group_members(&self, group: &PathOrId) -> Result<Vec<User>, Problem> {
+        let members = gitlab::group_members(&self.session.client(), group, Urgency::WaitAndRetry).await;
+        members.map_err(|error| self.problem(error, &format!("list the members of {group}")))
+    }
+
     pub async fn account(&self, selector: &UserSelector) -> Result<RemoteAccount, Problem> {
-        let has_token = self.session.client().credentials.has_token();
-        if !has_token && !matches!(selector, UserSelector::Name(_)) {
+        if !self.has_token() && !matches!(selector, UserSelector::Name(_)) {
             let message = format!("Looking up {selector} needs a token. Set GITLAB_TOKEN, or give a username.");
             return Err(Problem::new(Reason::Unauthorized, message));
         }
         let problem = |error| self.problem(error, &format!("look up {selector}"));
         let user = self.session.resolve(selector, PATIENT, Duration::ZERO).await.map_err(problem)?;
         let owner = self.session.owner(PATIENT).await.map_err(problem)?;
-        let owner = match &user {
-            Some(user) if owner.is_none_or(|owner| owner.id != user.id) => KeyOwner::User(user.id),
-            _ => KeyOwner::TokenOwner,
-        };
-        Ok(RemoteAccount { user, owner })
+        Ok(match user {
+            Some(user) => RemoteAccount::of(user, owner.as_ref()),
+            None => RemoteAccount { user: None, owner: KeyOwner::TokenOwner },
+        })
     }
 
     pub async fn keys(&self, account: &RemoteAccount, kind: KeyCollection) -> Result<Vec<RegisteredKey>, Problem> {
         terminal::progress(&format!("Reading the keys of {}", account.name()));
+        self.keys_quietly(account, kind).await
+    }
+
+    /// For a caller that shows progress of its own.
+    pub async fn keys_quietly(
+        &self,
+        account: &RemoteAccount,
+        kind: KeyCollection,
+    ) -> Result<Vec<RegisteredKey>, Problem> {
         let routes = KeyRoutes { client: self.session.client(), collection: kind, owner: account.owner };
         let keys = routes.list(Urgency::WaitAndRetry).await;
         keys.map_err(|error| self.problem(error, &format!("read the keys of {}", account.name())))
@@ -157,7 +197,7 @@ impl Remote {
             && is_ssh_key_taken(&self.session.client(), ssh_fingerprint, Urgency::WaitAndRetry).await == Ok(true)
     }
 
-    fn problem(&self, error: crate::gitlab::Error, attempt: &str) -> Problem {
+    fn problem(&self, error: gitlab::Error, attempt: &str) -> Problem {
         let mut problem = error.problem(&format!("{attempt} at {}", self.url));
         if problem.reason == Reason::Forbidden {
             problem.message =
@@ -168,6 +208,12 @@ impl Remote {
 }
 
 impl RemoteAccount {
+    pub fn of(user: User, token_owner: Option<&User>) -> Self {
+        let is_own = token_owner.is_some_and(|owner| owner.id == user.id);
+        let owner = if is_own { KeyOwner::TokenOwner } else { KeyOwner::User(user.id) };
+        Self { user: Some(user), owner }
+    }
+
     pub fn name(&self) -> &str {
         self.user.as_ref().map_or("the token's owner", |user| &user.username)
     }

@@ -27,7 +27,6 @@ pub use lists::{KeyList, ListWriter};
 pub use live_token::LiveToken;
 pub use lookups::{User, current_user, is_ssh_key_taken, may_use_admin_routes};
 pub use pacer::{Pacer, ReadBudget};
-#[allow(unused_imports)]
 pub use people::{all_people, group_members};
 pub use proxy::{proxy_for, proxy_variable};
 pub use session::{ReadBudgets, Session, TokenFacts};

@@ -2,6 +2,7 @@
 //!
 //! A planner returns one step at a time. When it lacks a fact, the step is to go and read it.
 
+pub mod audit;
 pub mod change;
 pub mod clock;
 pub mod finalizers;

@@ -3,7 +3,7 @@
 mod account_files;
 mod template;
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use jiff::Timestamp;
@@ -11,8 +11,8 @@ use jiff::Timestamp;
 use self::template::Template;
 use super::output_dir::{self, IfDifferent, OutputFile};
 use super::remote::{Remote, RemoteAccount, RemoteArgs};
+use super::selection::SelectionArgs;
 use super::terminal::{self, counted};
-use crate::api::declaration::UserSelector;
 use crate::api::view::KeyCollection;
 use crate::api::{MAX_USERNAMES, UsageType};
 use crate::keys::RegisteredKey;
@@ -25,14 +25,12 @@ use crate::manifests::Severity;
 Examples:
   gitlab-keys-operator export --url https://gitlab.example.com > my-keys.yaml
   gitlab-keys-operator export --user alice --user bob --connection ClusterGitLabConnection/company
-  gitlab-keys-operator export --user alice,bob --output-dir people --policy > policy.yaml")]
+  gitlab-keys-operator export --group platform --output-dir people --policy > policy.yaml")]
 pub struct Export {
     #[command(flatten)]
     remote: RemoteArgs,
-    /// An account to export; may be repeated [default: the token's owner]
-    #[arg(long = "user", value_name = "USERNAME", value_delimiter = ',')]
-    #[arg(value_parser = clap::builder::NonEmptyStringValueParser::new())]
-    users: Vec<String>,
+    #[command(flatten)]
+    selection: SelectionArgs,
     #[command(flatten)]
     template: Template,
     /// Also print a UserKeyPolicy that reports the undeclared keys of these accounts
@@ -75,17 +73,12 @@ impl Export {
 
     async fn read_accounts(&self) -> Result<Vec<ExportedAccount>, String> {
         let remote = self.remote.connect()?;
-        let mut selectors: Vec<UserSelector> = self.users.iter().map(|name| UserSelector::named(name.trim())).collect();
-        if selectors.is_empty() {
-            selectors.push(UserSelector::TokenOwner);
+        let selection = self.selection.find(&remote).await?;
+        if let Some(unread) = selection.unread.into_iter().next() {
+            return Err(unread.message);
         }
         let mut accounts = Vec::new();
-        let mut seen = HashSet::new();
-        for selector in &selectors {
-            if !seen.insert(selector) {
-                continue;
-            }
-            let account = remote.account(selector).await.map_err(|problem| problem.message)?;
+        for account in selection.accounts {
             let username = account.user.as_ref().map(|user| user.username.clone());
             if username.is_none() && self.policy {
                 return Err(needs_name("--policy"));

@@ -122,3 +122,19 @@ fn the_warning_about_a_key_that_is_left_out_says_how_to_make_the_policy_complian
     env.edit(kind, name, json!({"allowedFingerprints": [expired.fingerprint]}));
     env.wait_for(kind, name, |policy| condition(policy, "Compliant")["status"] == "True");
 }
+
+#[test]
+fn a_group_or_everyone_is_exported_as_if_each_had_been_named() {
+    let gitlab = Simulator::start();
+    let bot = gitlab.state().add_bot("project_7_bot");
+    gitlab.state().add_group("platform/web", &[ALICE, BOB]);
+    for owner in [ROOT, ALICE, BOB, bot] {
+        gitlab.state().plant(owner, &TestKey::ssh().public, "laptop");
+    }
+    for (selection, names) in [("--group=platform/web", "alice,bob"), ("--all-users", "root,alice,bob")] {
+        gitlab.state().log.clear();
+        let selected = export(&gitlab, ROOT_TOKEN, &[selection]).ok();
+        assert!(gitlab.state().log.iter().all(|entry| !entry.request.query.contains_key("username")));
+        assert_eq!(selected, export(&gitlab, ROOT_TOKEN, &["--user", names]).ok());
+    }
+}

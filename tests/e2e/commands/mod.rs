@@ -2,6 +2,8 @@
 
 mod admission;
 mod advice;
+mod audit;
+mod audit_selection;
 mod base;
 mod completions;
 mod differential;

@@ -84,7 +84,7 @@ fn every_field_reason_and_flag_is_documented() {
     for reason in reasons["oneOf"].as_array().unwrap() {
         assert_says(&read("docs/troubleshooting.md"), &format!("| `{}` |", reason["const"].as_str().unwrap()));
     }
-    for command in ["run", "validate", "plan", "export", "crds"] {
+    for command in ["run", "validate", "plan", "export", "audit", "crds"] {
         let help = run(program().args([command, "--help"]), "").ok();
         let page = read("docs/commands.md");
         let flags =
