@@ -9,9 +9,9 @@ mod simulator;
 
 use std::io::{IsTerminal, stdin, stdout};
 
-use harness::{CONNECTION, Cluster, Login, POLICY, SSH, TestEnv, TestKey, manifest, tool};
+use harness::{CONNECTION, Cluster, Login, POLICY, SSH, TestEnv, TestKey, manifest, program, run, tool};
 use serde_json::json;
-use simulator::{ALICE, KeyType, ROOT_TOKEN, Simulator, http::RUNTIME};
+use simulator::{ALICE, BOB, KeyType, ROOT, ROOT_TOKEN, Simulator, Token, http::RUNTIME};
 use tokio::signal::unix::{SignalKind, signal};
 
 fn main() {
@@ -81,6 +81,10 @@ fn main() {
     kubectl(&env, &["delete", "usergpgkey/alice-signing"]);
     show(&env);
 
+    heading("An audit needs no cluster: it finds the weak key that bob added by hand");
+    env.gitlab.state().plant(BOB, &TestKey::ssh_keygen(&["-t", "rsa", "-b", "2048"]).public, "old desktop");
+    audit(&env, &["--all-users", "--min-rsa-bits", "3072", "--max-age", "365d"]);
+
     if stdin().is_terminal() && stdout().is_terminal() {
         heading("Everything is still running. To try it, in another terminal:");
         println!("export KUBECONFIG={} PATH={}:$PATH", cluster.file("kubeconfig").display(), tool("").display());
@@ -103,6 +107,14 @@ fn kubectl(env: &TestEnv, arguments: &[&str]) {
     let quoted = arguments.iter().map(|word| if word.contains('{') { format!("'{word}'") } else { (*word).into() });
     println!("$ kubectl {}", quoted.collect::<Vec<_>>().join(" "));
     print!("{}", env.kubectl(arguments, "").ok());
+}
+
+fn audit(env: &TestEnv, flags: &[&str]) {
+    // The first token has been rotated away by now.
+    let token = env.gitlab.state().issue(Token { user: ROOT, scopes: vec!["read_api"], ..Token::default() });
+    let arguments = [&["audit", "--url", &env.gitlab.url], flags].concat();
+    println!("$ gitlab-keys-operator {}", arguments.join(" "));
+    print!("{}", run(program().args(arguments).env("GITLAB_TOKEN", token), "").ok());
 }
 
 fn show(env: &TestEnv) {
