@@ -8,6 +8,7 @@ mod harness;
 mod simulator;
 
 mod ansible;
+mod audit;
 mod fleet;
 mod hooks;
 mod large;
@@ -27,8 +28,9 @@ use table::Table;
 
 type Part = (&'static str, fn(&mut Table));
 
-const PARTS: [Part; 8] = [
+const PARTS: [Part; 9] = [
     ("validate", validate::measure),
+    ("audit", audit::measure),
     ("throughput", throughput::measure),
     ("processor", throughput::processor),
     ("removal", removal::measure),
