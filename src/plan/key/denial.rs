@@ -176,9 +176,12 @@ pub fn while_suspended(connection: &ConnectionRef, fingerprint: &str) -> Problem
 pub fn is_concerned(resource: &KeyResource, declared: Option<&str>, old: &Fingerprints, new: &Fingerprints) -> bool {
     let recorded = resource.records().iter().flat_map(KeyRecord::fingerprints);
     let mut known = recorded.chain(declared).chain(resource.status.fingerprint.as_deref());
+    let is_named = known.any(|fingerprint| old.contains(fingerprint) != new.contains(fingerprint));
     // A resource that is refused for a subkey has that subkey on no record.
-    known.any(|fingerprint| old.contains(fingerprint) != new.contains(fingerprint))
-        || (resource.reason() == Some(Reason::KeyDenied) && !old.is_subset(new))
+    let may_be_allowed = resource.reason() == Some(Reason::KeyDenied) && !old.is_subset(new);
+    // A suspended resource may never have read its key, and has no next check that would.
+    let may_be_denied = resource.declaration.suspend && !new.is_subset(old);
+    is_named || may_be_allowed || may_be_denied
 }
 
 /// Whether a denied key is deleted after its removal by `method` has failed. A key that the token may not revoke must

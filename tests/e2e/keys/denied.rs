@@ -104,6 +104,20 @@ fn no_state_of_its_resource_keeps_a_denied_key_live() {
 }
 
 #[test]
+fn a_resource_that_has_always_been_suspended_removes_the_denied_key_that_it_declares() {
+    let (env, _operator) = TestEnv::running();
+    let key = TestKey::ssh();
+    env.gitlab.state().plant(ALICE, &key.public, "laptop");
+    env.set_secret("source", &[("key", key.public.as_bytes())]);
+    let source = json!({"secretKeyRef": {"name": "source", "key": "key"}});
+    env.declare("key", &key, json!({"key": null, "keyFrom": source, "suspend": true}));
+    env.reason(SSH, "key", "Suspended");
+    deny(&env, &[&key.fingerprint]);
+    env.reason(SSH, "key", "KeyDenied");
+    assert_eq!(env.writes(), ["DELETE 204"]);
+}
+
+#[test]
 fn a_failed_removal_is_reported_and_orphaning_does_not_end_it() {
     let (env, _operator) = TestEnv::running();
     let key = TestKey::ssh();
