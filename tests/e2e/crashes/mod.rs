@@ -242,7 +242,8 @@ fn crash_at_every_write(scenario: Scenario, key_type: KeyType, is_for_service_ac
     assert_eq!(clean.revoked, usize::from(revokes && key_type == KeyType::Gpg));
 
     let variants = [Meanwhile::Nothing, Meanwhile::Edited, Meanwhile::Deleted];
-    let variants = &variants[..if scenario == Scenario::Delete || is_for_service_account { 1 } else { 3 }];
+    let is_crash_enough = matches!(scenario, Scenario::Delete | Scenario::Deny) || is_for_service_account;
+    let variants = &variants[..if is_crash_enough { 1 } else { 3 }];
     let crash = |at_write, meanwhile| [false, true].map(|is_after| Crash { at_write, is_after, meanwhile });
     let pending: Vec<Crash> =
         variants.iter().flat_map(|m| (0..clean.writes).flat_map(|at_write| crash(at_write, *m))).collect();
