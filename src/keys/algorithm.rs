@@ -84,6 +84,19 @@ fn bit_length(big_endian: &[u8]) -> Option<u16> {
 mod tests {
     use super::*;
 
+    /// `ssh-keygen` no longer makes DSA keys.
+    #[test]
+    fn an_ssh_dsa_key_has_the_size_of_its_modulus() {
+        let modulus = [&[0][..], &[0xFF; 128]].concat();
+        let mut bytes = Vec::new();
+        for field in [&b"ssh-dss"[..], &modulus, &[0x7F; 20], &[2], &[3]] {
+            bytes.extend((field.len() as u32).to_be_bytes());
+            bytes.extend(field);
+        }
+        let key = ssh_key::PublicKey::from_bytes(&bytes).unwrap();
+        assert_eq!(Algorithm::of_ssh(key.key_data()), Some(Algorithm { family: Family::Dsa, bits: 1024 }));
+    }
+
     #[test]
     fn a_numbers_size_is_counted_in_bits_without_its_padding() {
         assert_eq!(bit_length(&[0x00, 0x80, 0x00]), Some(16));
