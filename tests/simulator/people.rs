@@ -45,10 +45,6 @@ pub fn render(gitlab: &GitLab, id: i64, detail: Detail) -> Result<Value, Reply> 
     Ok(body)
 }
 
-pub fn id_of(gitlab: &GitLab, username: &str) -> Option<i64> {
-    gitlab.users.iter().find(|(_, user)| user.username.eq_ignore_ascii_case(username)).map(|(id, _)| *id)
-}
-
 /// `GET /users`.
 pub fn users(gitlab: &GitLab, request: &Request, caller: Option<&Caller>) -> Result<Reply, Reply> {
     let name = request.query.get("username").or(request.query.get("search"));
@@ -59,7 +55,7 @@ pub fn users(gitlab: &GitLab, request: &Request, caller: Option<&Caller>) -> Res
     let row = |id: &i64| render(gitlab, *id, Detail::Basic.or_admin(is_admin)).unwrap();
     let is_listed = |user: &User| (is_admin || !user.is_blocked) && passes_filters(gitlab, request, user);
     if let Some(name) = name {
-        let shown = id_of(gitlab, name).filter(|id| is_listed(&gitlab.users[id]));
+        let shown = gitlab.id_of(name).filter(|id| is_listed(&gitlab.users[id]));
         return Ok(Reply::json(200, shown.iter().map(row).collect()));
     }
 

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::auth::{Caller, authenticate, require_admin, unauthorized};
 use super::paging::page;
-use super::people::{self, Detail, id_of};
+use super::people::{self, Detail};
 use super::{GitLab, Key, KeyType, Language, Reply, Subkey, User, commits, tokens, validation};
 
 #[derive(Clone, Debug)]
@@ -185,7 +185,7 @@ fn named_owner(
 ) -> Result<i64, Reply> {
     let id = match (user.parse(), request.method.as_str(), key_type, rest) {
         (Ok(id), ..) => Some(id),
-        (_, "GET", KeyType::Ssh, []) => id_of(gitlab, user),
+        (_, "GET", KeyType::Ssh, []) => gitlab.id_of(user),
         (_, "POST", KeyType::Ssh, []) if !user.contains('.') => return Err(Reply::error(400, "user_id is invalid")),
         _ => return Err(no_route()),
     };

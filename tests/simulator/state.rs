@@ -211,6 +211,8 @@ pub struct GitLab {
     pub commits: Vec<Commit>,
     pub(super) keys: BTreeMap<(i64, KeyType, i64), Key>,
     pub(super) by_fingerprint: HashMap<String, (i64, KeyType, i64)>,
+    /// Speeds up the look-up of a name in lower case. Tests may edit `users` directly, so an entry is only a guess.
+    by_username: HashMap<String, i64>,
     pub(super) read_counts: HashMap<(Option<i64>, KeyType, bool), (Instant, usize)>,
     pub(super) user_reads: HashMap<i64, (Instant, usize)>,
     pub(super) rules: Vec<Rule>,
@@ -233,6 +235,7 @@ impl Default for GitLab {
             user_reads: HashMap::new(),
             keys: BTreeMap::new(),
             by_fingerprint: HashMap::new(),
+            by_username: HashMap::new(),
             read_counts: HashMap::new(),
             rules: Vec::new(),
             unreplicated: Unreplicated::default(),
@@ -257,6 +260,7 @@ impl GitLab {
         let email = format!("{username}@example.com");
         let created_at = jiff::Timestamp::now();
         self.users.insert(id, User { username: username.into(), name, email, created_at, ..User::default() });
+        self.by_username.insert(username.to_ascii_lowercase(), id);
         if let Some(hook) = &self.settings.system_hook {
             hook.send(json!({"event_name": "user_create", "user_id": id, "username": username}));
         }
@@ -351,6 +355,12 @@ impl GitLab {
         live.map(|(value, _)| value.clone()).collect()
     }
 
+    pub(super) fn id_of(&self, username: &str) -> Option<i64> {
+        let has_name = |id: &&i64| self.users.get(id).is_some_and(|user| user.username.eq_ignore_ascii_case(username));
+        let indexed = self.by_username.get(&username.to_ascii_lowercase()).filter(has_name);
+        indexed.or_else(|| self.users.keys().find(has_name)).copied()
+    }
+
     pub fn user(&mut self, id: i64) -> &mut User {
         self.users.get_mut(&id).unwrap()
     }
@@ -424,6 +434,7 @@ impl GitLab {
 
     pub fn rename(&mut self, id: i64, username: &str) {
         let old = std::mem::replace(&mut self.user(id).username, username.into());
+        self.by_username.insert(username.to_ascii_lowercase(), id);
         let event = json!({"event_name": "user_rename", "user_id": id, "username": username, "old_username": old});
         if let Some(hook) = &self.settings.system_hook {
             hook.send(event);
