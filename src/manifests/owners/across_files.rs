@@ -16,8 +16,10 @@ struct Owned<'a> {
 pub fn check(keys: &[KeyManifest], owners: &HashMap<String, String>) -> Vec<Refusal> {
     let owner_of = |key: &KeyManifest| Some(owners.get(key.place.file.as_ref()?)?.as_str());
     let owned: Vec<Owned> = keys.iter().filter_map(|key| Some(Owned { key, owner: owner_of(key)? })).collect();
-    let mut refusals = check_namespaces(&owned);
-    refusals.extend(check_connections(&owned));
+    // In another namespace, a resource could replace one that is not among the inputs.
+    let mut refusals = check_agreement(&owned, "metadata.namespace", |key| key.place.namespace.clone());
+    // Through another connection, the same username could be someone else on another instance.
+    refusals.extend(check_agreement(&owned, "spec.connectionRef", stated_connection));
 
     // Namespaces are ignored where one of two is unstated, since a deployment tool may fill in the other's.
     let mut namesakes: HashMap<_, Vec<&KeyManifest>> = HashMap::new();
@@ -43,32 +45,21 @@ pub fn check(keys: &[KeyManifest], owners: &HashMap<String, String>) -> Vec<Refu
     refusals
 }
 
-/// In another namespace, a resource could replace one that is not among the inputs.
-fn check_namespaces(owned: &[Owned]) -> Vec<Refusal> {
-    let Some(usual) = most_usual(owned, |key| key.place.namespace.clone()) else { return Vec::new() };
+/// Refuses each resource whose field at `path` differs from that of most people. `stated` gives the field's value.
+fn check_agreement(owned: &[Owned], path: &str, stated: impl Fn(&KeyManifest) -> Option<String>) -> Vec<Refusal> {
+    let Some(usual) = most_usual(owned, &stated) else { return Vec::new() };
     let fix = match &usual {
-        Some(namespace) => format!("set it to {namespace}"),
-        None => "remove it".into(),
-    };
-    let message = format!("must be the same in every person's file; {fix}");
-    let strays = owned.iter().filter(|owned| owned.key.place.namespace != usual);
-    strays.map(|stray| refusal(stray.key, "metadata.namespace", &message)).collect()
-}
-
-/// Through another connection, the same username could be someone else on another instance.
-fn check_connections(owned: &[Owned]) -> Vec<Refusal> {
-    let stated = |key: &KeyManifest| {
-        let connection = &key.declaration.connection;
-        (*connection != ConnectionRef::default()).then(|| connection.to_string())
-    };
-    let Some(usual) = most_usual(owned, stated) else { return Vec::new() };
-    let fix = match &usual {
-        Some(connection) => format!("set it to {connection}"),
+        Some(value) => format!("set it to {value}"),
         None => "remove it".into(),
     };
     let message = format!("must be the same in every person's file; {fix}");
     let strays = owned.iter().filter(|owned| owned.key.is_well_formed && stated(owned.key) != usual);
-    strays.map(|stray| refusal(stray.key, "spec.connectionRef", &message)).collect()
+    strays.map(|stray| refusal(stray.key, path, &message)).collect()
+}
+
+fn stated_connection(key: &KeyManifest) -> Option<String> {
+    let connection = &key.declaration.connection;
+    (*connection != ConnectionRef::default()).then(|| connection.to_string())
 }
 
 /// The value that the most people use. Of equally usual ones, leaving the field out comes first.
