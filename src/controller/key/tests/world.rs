@@ -19,7 +19,7 @@ use crate::keys::{KeyPair, PublicKey, Recipe, RegisteredKey};
 use crate::plan::secret::KeyState;
 
 pub const NAMESPACE: &str = "home";
-pub const BYSTANDER: &str = "bystander";
+pub const BYSTANDER: &str = "BYSTANDER";
 
 /// Made once, since every history may use the same ones.
 pub static PAIRS: LazyLock<Vec<KeyPair>> =
