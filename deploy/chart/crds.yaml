@@ -2308,6 +2308,14 @@ spec:
       name: Message
       priority: 1
       type: string
+    - jsonPath: .status.coveredCount
+      name: Covered
+      priority: 1
+      type: integer
+    - jsonPath: .status.checkedCount
+      name: Checked
+      priority: 1
+      type: integer
     name: v1
     schema:
       openAPIV3Schema:
@@ -2316,6 +2324,11 @@ spec:
           spec:
             description: Reports or removes the keys on some GitLab accounts that no resource declares.
             properties:
+              allUsers:
+                description: >-
+                  Selects every person on the instance, but no bot or service account. GitLab.com
+                  does not allow it.
+                type: boolean
               allowedFingerprints:
                 description: >-
                   Keys that are managed elsewhere, by the fingerprints that `ssh-keygen -l` and
@@ -2346,6 +2359,16 @@ spec:
                     pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                     type: string
                 type: object
+              excludeUsernames:
+                description: >-
+                  Accounts to leave out, by exact name. An account stays excluded when it takes a
+                  new name.
+                items:
+                  maxLength: 255
+                  pattern: ^@?[a-zA-Z0-9_.][a-zA-Z0-9_.-]*$
+                  type: string
+                maxItems: 1000
+                type: array
               gracePeriod:
                 description: >-
                   How long a key must have been seen undeclared before it is removed. 1h if
@@ -2357,6 +2380,17 @@ spec:
                     must be a duration of at most 3650d in d, h, m and s, largest unit first, such
                     as 90d or 1h30m
                   rule: "self != '' && self.matches('^([0-9]{1,9}d)?([0-9]{1,9}h)?([0-9]{1,9}m)?([0-9]{1,9}s)?$') && ((self.contains('d') ? int(self.substring(0, self.indexOf('d'))) * 86400 : 0) + duration('0s' + self.substring(self.indexOf('d') + 1)).getSeconds()) <= 315360000"
+              groups:
+                description: >-
+                  Selects the members of these groups, by path or id, including inherited and
+                  invited members.
+                items:
+                  maxLength: 1024
+                  minimum: 1.0
+                  pattern: ^[a-zA-Z0-9_][a-zA-Z0-9_.-]*(/[a-zA-Z0-9_.][a-zA-Z0-9_.-]*)*$
+                  x-kubernetes-int-or-string: true
+                maxItems: 100
+                type: array
               interval:
                 description: The time between checks of GitLab, such as 1h30m. 1s or more; 10m if absent.
                 maxLength: 40
@@ -2401,17 +2435,19 @@ spec:
                 - Remove
                 type: string
               usernames:
-                description: The accounts, by exact name. Letter case and a leading @ make no difference.
+                description: Accounts by exact name. Letter case and a leading @ make no difference.
                 items:
                   maxLength: 255
                   pattern: ^@?[a-zA-Z0-9_.][a-zA-Z0-9_.-]*$
                   type: string
                 maxItems: 1000
-                minItems: 1
                 type: array
-            required:
-            - usernames
             type: object
+            x-kubernetes-validations:
+            - message: "set at least one of usernames, groups and allUsers: true"
+              rule: >-
+                (has(self.usernames) && size(self.usernames) > 0) || (has(self.groups) &&
+                size(self.groups) > 0) || (has(self.allUsers) && self.allUsers)
           status:
             default:
               observedGeneration: -1
@@ -2449,6 +2485,12 @@ spec:
                   type: object
                 maxItems: 1000
                 type: array
+              checkedCount:
+                description: >-
+                  How many of them have been checked since the spec last changed and the operator
+                  last started.
+                format: int64
+                type: integer
               conditions:
                 description: Ready says whether the check works, and Compliant whether every key is declared.
                 items:
@@ -2488,6 +2530,40 @@ spec:
                   type: object
                 maxItems: 8
                 type: array
+              coveredCount:
+                description: How many accounts the policy covers.
+                format: int64
+                type: integer
+              excludedAccounts:
+                description: The user that each name in excludeUsernames meant when it was first looked up.
+                items:
+                  description: The user that one of a policy's names means.
+                  properties:
+                    createdAt:
+                      description: >-
+                        When the account was made, if GitLab has shown that. It tells the user from a
+                        later one with the same id.
+                      format: date-time
+                      maxLength: 40
+                      type: string
+                    renamedTo:
+                      description: The name that the user has taken since, in lower case.
+                      maxLength: 255
+                      type: string
+                    userID:
+                      description: The user's id.
+                      format: int64
+                      type: integer
+                    username:
+                      description: The name, in lower case.
+                      maxLength: 255
+                      type: string
+                  required:
+                  - userID
+                  - username
+                  type: object
+                maxItems: 1000
+                type: array
               heldRemovals:
                 description: >-
                   While removals are held for being more than maxRemovals, how many keys were
@@ -2512,7 +2588,7 @@ spec:
                 maxLength: 40
                 type: string
               undeclared:
-                description: The first 100 of them.
+                description: The first 100 of them, with denied keys first.
                 items:
                   description: A key that no resource declares.
                   properties:
@@ -2521,6 +2597,11 @@ spec:
                       format: date-time
                       maxLength: 40
                       type: string
+                    denied:
+                      description: >-
+                        The connection's deniedFingerprints has the key, so it is a finding whatever
+                        declares or allows it.
+                      type: boolean
                     fingerprint:
                       description: The key's fingerprint; absent if the key cannot be read.
                       maxLength: 128
@@ -2564,7 +2645,7 @@ spec:
                 maxItems: 100
                 type: array
               undeclaredCount:
-                description: How many keys no resource declares.
+                description: How many keys no resource declares, or the connection denies.
                 format: int64
                 type: integer
             type: object

@@ -29,6 +29,9 @@ pub fn crds() -> Vec<CustomResourceDefinition> {
         column("Findings", "string", &condition("Compliant", "message")),
     );
     policy_columns.insert(1, column("Suspended", "boolean", ".spec.suspend"));
+    for (name, path) in [("Covered", ".status.coveredCount"), ("Checked", ".status.checkedCount")] {
+        policy_columns.push(Column { priority: Some(1), ..column(name, "integer", path) });
+    }
     vec![
         finish(GitLabConnection::crd(), &connection_columns, None),
         finish(ClusterGitLabConnection::crd(), &connection_columns, None),

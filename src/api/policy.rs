@@ -5,7 +5,7 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Condition, ConnectionRef, MAX_REQUEST, rules};
+use super::{Condition, ConnectionRef, MAX_REQUEST, PathOrId, rules};
 use crate::api::view::KeyCollection;
 
 pub(crate) const MAX_USERNAMES: usize = 1000;
@@ -16,14 +16,27 @@ pub(crate) const MAX_LISTED_KEYS: usize = 100;
 #[kube(group = "gitlabkeys.dev", version = "v1", kind = "UserKeyPolicy", namespaced, category = "gitlabkeys")]
 #[kube(status = "PolicyStatus", doc = "Reports or removes the keys on some GitLab accounts that no resource declares.")]
 #[serde(rename_all = "camelCase")]
+#[schemars(extend("x-kubernetes-validations" = rules::policy_spec()))]
 #[non_exhaustive]
 pub struct UserKeyPolicySpec {
     /// The GitLab instance and token to use. Grants apply to each account.
     #[serde(default)]
     pub connection_ref: ConnectionRef,
-    /// The accounts, by exact name. Letter case and a leading @ make no difference.
-    #[schemars(length(min = 1, max = MAX_USERNAMES), inner(length(max = 255), pattern(rules::USERNAME)))]
+    /// Accounts by exact name. Letter case and a leading @ make no difference.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = MAX_USERNAMES), inner(length(max = 255), pattern(rules::USERNAME)))]
     pub usernames: Vec<String>,
+    /// Selects the members of these groups, by path or id, including inherited and invited members.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 100))]
+    pub groups: Vec<PathOrId>,
+    /// Selects every person on the instance, but no bot or service account. GitLab.com does not allow it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub all_users: bool,
+    /// Accounts to leave out, by exact name. An account stays excluded when it takes a new name.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = MAX_USERNAMES), inner(length(max = 255), pattern(rules::USERNAME)))]
+    pub exclude_usernames: Vec<String>,
     /// The kinds of key to check.
     #[serde(default = "both_kinds")]
     #[schemars(length(min = 1, max = 2))]
@@ -57,6 +70,9 @@ impl Default for UserKeyPolicySpec {
         Self {
             connection_ref: ConnectionRef::default(),
             usernames: Vec::new(),
+            groups: Vec::new(),
+            all_users: false,
+            exclude_usernames: Vec::new(),
             kinds: both_kinds(),
             undeclared_keys: UndeclaredKeyAction::default(),
             allowed_fingerprints: Vec::new(),
@@ -115,10 +131,10 @@ pub enum UndeclaredKeyAction {
 #[serde(default, rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct PolicyStatus {
-    /// How many keys no resource declares.
+    /// How many keys no resource declares, or the connection denies.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub undeclared_count: Option<i64>,
-    /// The first 100 of them.
+    /// The first 100 of them, with denied keys first.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = MAX_LISTED_KEYS))]
     pub undeclared: Vec<UndeclaredKey>,
@@ -132,6 +148,16 @@ pub struct PolicyStatus {
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = MAX_USERNAMES))]
     pub accounts: Vec<PolicyAccount>,
+    /// The user that each name in excludeUsernames meant when it was first looked up.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = MAX_USERNAMES))]
+    pub excluded_accounts: Vec<PolicyAccount>,
+    /// How many accounts the policy covers.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub covered_count: Option<i64>,
+    /// How many of them have been checked since the spec last changed and the operator last started.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub checked_count: Option<i64>,
     /// The last value of the gitlabkeys.dev/reconcile-requested-at annotation that was acted on.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = MAX_REQUEST))]
@@ -178,6 +204,9 @@ pub struct UndeclaredKey {
     /// GitLab accepted its removal but kept it, as it does with keys from LDAP.
     #[serde(rename = "keptByGitLab", default, skip_serializing_if = "std::ops::Not::not")]
     pub kept_by_gitlab: bool,
+    /// The connection's deniedFingerprints has the key, so it is a finding whatever declares or allows it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub denied: bool,
 }
 
 /// The user that one of a policy's names means.

@@ -22,6 +22,9 @@ const DURATION_FORM: &str = "^([0-9]{1,9}d)?([0-9]{1,9}h)?([0-9]{1,9}m)?([0-9]{1
 
 pub const ONE_SOURCE: &str = "set exactly one of key, keyFrom and generate";
 pub const ONE_USER: &str = "set username or userID, not both";
+pub const SOME_ACCOUNTS: &str = "set at least one of usernames, groups and allUsers: true";
+pub const ALL_OF_GITLAB_COM: &str =
+    "GitLab.com has millions of users who are not yours; list your groups in groups instead";
 pub const ONE_REFERENCE: &str = "set exactly one of secretKeyRef and configMapKeyRef";
 pub const ONE_NAMESPACE_CHOICE: &str = "set exactly one of namespaces and namespaceSelector";
 pub const SELECTOR_VALUES: &str = "In and NotIn need values; Exists and DoesNotExist take none";
@@ -128,6 +131,12 @@ pub fn connection_spec() -> Vec<Value> {
         has_scheme,
         rule_for("tokenRotation.secretName", has_own_secret, OWN_TOKEN_SECRET),
     ]
+}
+
+pub fn policy_spec() -> Vec<Value> {
+    let has_accounts = "(has(self.usernames) && size(self.usernames) > 0) || (has(self.groups) && size(self.groups) > 0) \
+                        || (has(self.allUsers) && self.allUsers)";
+    vec![rule(has_accounts, SOME_ACCOUNTS)]
 }
 
 pub fn token_rotation() -> Vec<Value> {

@@ -15,5 +15,6 @@ mod scheduling;
 pub use context::Config;
 use context::Context;
 pub use gauges::declare_counters;
+pub use policy::found_user;
 pub use run::run;
 pub use scheduling::BackgroundTasks;

@@ -85,7 +85,7 @@ impl Resources {
     fn read_policy(&mut self, place: &Place, document: &Node, spec: &Value, findings: &mut Vec<Finding>) {
         match PolicyRules::read(spec) {
             Ok(rules) if first_error(findings).is_none() => {
-                self.policies.push(PolicyManifest { place: place.clone(), rules, url: None })
+                self.policies.push(PolicyManifest { place: place.clone(), rules, connection: None })
             }
             Ok(_) => {}
             Err(fault) => add_faults(findings, document, &[fault]),

@@ -9,7 +9,7 @@ use serde_json::Value;
 use super::{Fingerprints, KeyCollection, Meta, Name};
 use crate::api::declaration::{DEFAULT_INTERVAL, Fault, UNDECODABLE, plain_username};
 use crate::api::time::{DURATION_HELP, parse_duration};
-use crate::api::{Condition, ConnectionRef, PolicyStatus, UndeclaredKeyAction, UserKeyPolicySpec, rules};
+use crate::api::{Condition, ConnectionRef, PathOrId, PolicyStatus, UndeclaredKeyAction, UserKeyPolicySpec, rules};
 
 const DEFAULT_GRACE: Duration = Duration::from_secs(3600);
 
@@ -23,11 +23,16 @@ pub struct Policy {
 #[derive(Clone, Debug)]
 pub struct PolicyRules {
     pub connection: ConnectionRef,
-    /// In lower case, without an `@`.
+    /// The accounts that it names and does not exclude, in lower case and without an `@`.
     pub usernames: BTreeSet<String>,
+    pub groups: Vec<PathOrId>,
+    pub all_users: bool,
+    pub excluded: BTreeSet<String>,
     pub kinds: BTreeSet<KeyCollection>,
     pub action: UndeclaredKeyAction,
     pub allowed: Fingerprints,
+    /// The deny list of its connection. It is empty until [`Self::denying`] brings it in.
+    pub denied: Fingerprints,
     pub grace: Duration,
     pub max_removals: usize,
     pub interval: Duration,
@@ -73,9 +78,18 @@ impl PolicyRules {
         if interval.is_zero() {
             return Err(fault("interval", rules::AT_LEAST_A_SECOND));
         }
+        if spec.usernames.is_empty() && spec.groups.is_empty() && !spec.all_users {
+            return Err(fault("", rules::SOME_ACCOUNTS));
+        }
+        let plain = |names: &[String]| -> BTreeSet<String> { names.iter().map(|name| plain_username(name)).collect() };
+        let excluded = plain(&spec.exclude_usernames);
         Ok(Self {
             connection: spec.connection_ref,
-            usernames: spec.usernames.iter().map(|name| plain_username(name)).collect(),
+            usernames: &plain(&spec.usernames) - &excluded,
+            groups: spec.groups,
+            all_users: spec.all_users,
+            excluded,
+            denied: Fingerprints::default(),
             kinds: spec.kinds.iter().map(|kind| kind.collection()).collect(),
             action: spec.undeclared_keys,
             allowed: Fingerprints::read(&spec.allowed_fingerprints),
@@ -84,5 +98,14 @@ impl PolicyRules {
             interval,
             suspend: spec.suspend,
         })
+    }
+
+    pub fn denying(&self, denied: &Fingerprints) -> Self {
+        Self { denied: denied.clone(), ..self.clone() }
+    }
+
+    /// Whether it covers accounts that it does not name.
+    pub fn has_selection(&self) -> bool {
+        self.all_users || !self.groups.is_empty()
     }
 }

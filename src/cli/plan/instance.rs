@@ -2,7 +2,7 @@
 
 use crate::api::url::BaseUrl;
 use crate::cli::terminal;
-use crate::manifests::{KeyManifest, Manifests, Severity};
+use crate::manifests::{KeyManifest, Manifests, PolicyManifest, Severity};
 
 pub enum Instance {
     /// Those whose connection has this address, or is not among the inputs.
@@ -16,7 +16,7 @@ impl Instance {
     /// comes from a manifest, or a merge request could send the token anywhere.
     pub fn choose(sides: &[&Manifests], target: &BaseUrl, is_given: bool) -> Result<Self, String> {
         let of_keys = sides.iter().flat_map(|side| &side.keys).filter_map(KeyManifest::url);
-        let of_policies = sides.iter().flat_map(|side| &side.policies).filter_map(|policy| policy.url.as_ref());
+        let of_policies = sides.iter().flat_map(|side| &side.policies).filter_map(PolicyManifest::url);
         let urls: Vec<&BaseUrl> = of_keys.chain(of_policies).collect();
         if urls.is_empty() || urls.contains(&target) {
             return Ok(Self::At(target.clone()));

@@ -6,6 +6,7 @@ mod edits;
 mod forecast;
 mod instance;
 mod markdown;
+mod members;
 mod policies;
 mod report;
 mod resources;
@@ -18,13 +19,14 @@ use self::access::AccessCheck;
 use self::accounts::Accounts;
 use self::edits::Edit;
 use self::instance::Instance;
+use self::members::Members;
 use self::report::Report;
 use self::resources::{Forecaster, Forecasts};
 use super::arguments::InputArgs;
 use super::remote::RemoteArgs;
 use super::terminal;
 use crate::api::declaration::UserSelector;
-use crate::manifests::{Diagnostics, Inputs, Manifests, Place, Severity};
+use crate::manifests::{Diagnostics, Inputs, Manifests, Place, PolicyManifest, Severity};
 
 /// Show what applying manifests would do in GitLab, and write nothing
 #[derive(clap::Args)]
@@ -81,8 +83,9 @@ impl Plan {
         let sides: Vec<&Manifests> = [&inputs.manifests].into_iter().chain(&inputs.base).collect();
         let instance = Instance::choose(&sides, &remote.url, self.remote.url.is_some())?;
         let edits = edits::edits(&inputs);
-        let audited = undeclared::audited_usernames(&inputs, &instance);
-        let audited: BTreeSet<UserSelector> = audited.into_iter().map(|name| UserSelector::named(name)).collect();
+        let members = Members::read(&remote, &inputs, &instance).await?;
+        let audited = undeclared::audited_usernames(&inputs, &instance, &members);
+        let audited: BTreeSet<UserSelector> = audited.iter().map(|name| UserSelector::named(name)).collect();
         let to_read = edits.iter().flat_map(Edit::versions_to_read).filter(|manifest| instance.has(manifest.url()));
         let selectors: Vec<UserSelector> =
             to_read.map(|manifest| &manifest.declaration.user).chain(&audited).cloned().collect();
@@ -103,13 +106,18 @@ impl Plan {
             declared_in_base,
         };
         let Forecasts { lines, warnings } = forecaster.forecast(&edits).await;
-        let undeclared = undeclared::find(&inputs, &instance, &accounts, &lines);
+        let undeclared = undeclared::find(&inputs, &instance, &accounts, &members, &lines);
 
         let mut found = Diagnostics::default();
         for (place, warning) in warnings {
             found.report(Severity::Warning, place, warning);
         }
-        for selector in &audited {
+        let policies: Vec<&PolicyManifest> = undeclared::active_policies(&inputs.manifests, &instance).collect();
+        if !remote.has_token() && policies.iter().any(|policy| policy.rules.has_selection()) {
+            found.report(Severity::Warning, Place::default(), members::NEEDS_TOKEN);
+        }
+        let named = policies.iter().flat_map(|policy| &policy.rules.usernames).map(|name| UserSelector::named(name));
+        for selector in audited.intersection(&named.collect()) {
             if let Some(Err(problem)) = accounts.find(selector) {
                 let message = format!("a policy names {selector} in usernames. {}", problem.message);
                 found.report(Severity::Error, Place::default(), message);

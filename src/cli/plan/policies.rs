@@ -1,6 +1,7 @@
 //! What the policies among the inputs would do with the keys that no manifest declares.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
+use std::sync::Arc;
 use std::time::Duration;
 
 use jiff::Timestamp;
@@ -9,8 +10,9 @@ use serde::Serialize;
 use crate::api::declaration::plain_username;
 use crate::api::view::{KeyCollection, PolicyRules};
 use crate::api::{KeyKind, UndeclaredKey, UndeclaredKeyAction};
+use crate::keys::RegisteredKey;
 use crate::manifests::PolicyManifest;
-use crate::plan::policy::{Brake, Pass, Step, Survey, is_allowed, next_step};
+use crate::plan::policy::{Brake, Coverage, Pass, Role, Step, Survey, is_allowed, next_step};
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -19,6 +21,10 @@ pub struct Undeclared {
     pub kind: &'static str,
     #[serde(skip)]
     pub collection: KeyCollection,
+    #[serde(skip)]
+    pub role: Role,
+    #[serde(skip)]
+    pub held: Arc<RegisteredKey>,
     #[serde(rename = "keyID")]
     pub key_id: i64,
     pub fingerprint: Option<String>,
@@ -67,18 +73,34 @@ impl Ruling {
     }
 }
 
-pub fn apply(PolicyManifest { place, rules, .. }: &PolicyManifest, keys: &mut [Undeclared]) {
-    let is_covered = |key: &Undeclared| {
-        rules.usernames.contains(&plain_username(&key.user)) && rules.kinds.contains(&key.collection)
+/// `selected` has the names that the policy covers without naming them.
+pub fn apply(policy: &PolicyManifest, selected: &BTreeSet<String>, keys: &mut [Undeclared]) {
+    let PolicyManifest { place, rules, .. } = policy;
+    let coverage = |key: &Undeclared| {
+        let username = plain_username(&key.user);
+        if !rules.kinds.contains(&key.collection) {
+            None
+        } else if rules.usernames.contains(&username) {
+            Some(Coverage::Named)
+        } else if selected.contains(&username) && policy.may_be_granted(&username, key.role == Role::Privileged) {
+            Some(Coverage::Selected { role: key.role, has_excluded_name: false })
+        } else {
+            None
+        }
     };
+    let is_denied = |key: &Undeclared| rules.denied.names_part_of(&key.held.key);
     let is_exempt = |key: &Undeclared| is_allowed(rules, key.fingerprint.as_deref());
-    let is_removable =
-        |key: &&Undeclared| is_covered(key) && !is_exempt(key) && !key.is_protected && key.may_belong_to.is_empty();
-    let (brake, removed) = rehearse(rules, keys.iter().filter(is_removable));
-    for key in keys.iter_mut().filter(|key| is_covered(key)) {
+    let is_spared =
+        |key: &Undeclared| key.is_protected || coverage(key).is_none_or(|coverage| coverage.exemption().is_some());
+    let is_counted =
+        |key: &&Undeclared| !is_denied(key) && !is_exempt(key) && !is_spared(key) && key.may_belong_to.is_empty();
+    let (brake, removed) = rehearse(rules, keys.iter().filter(is_counted));
+    for key in keys.iter_mut().filter(|key| coverage(key).is_some()) {
         let action = match brake {
-            _ if is_exempt(key) => PolicyAction::Allow,
-            _ if rules.action == UndeclaredKeyAction::Report || key.is_protected => PolicyAction::Report,
+            _ if is_exempt(key) && !is_denied(key) => PolicyAction::Allow,
+            _ if rules.action == UndeclaredKeyAction::Report => PolicyAction::Report,
+            _ if is_denied(key) => PolicyAction::Remove,
+            _ if is_spared(key) => PolicyAction::Report,
             Brake::Held(_) if key.may_belong_to.is_empty() => PolicyAction::Refuse,
             _ if removed.contains(&(key.collection, key.key_id)) && !key.has_unknown_neighbour => PolicyAction::Remove,
             _ => PolicyAction::Unknown,

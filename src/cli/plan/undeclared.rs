@@ -1,27 +1,31 @@
 //! Finds the keys on the accounts that no manifest declares, and that the change makes a difference to.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
 use super::accounts::Accounts;
 use super::forecast::{Action, Forecast};
 use super::instance::Instance;
+use super::members::Members;
 use super::policies::{self, PolicyAction, Undeclared};
+use crate::api::declaration::UserSelector;
 use crate::api::view::PolicyRules;
+use crate::controller::found_user;
 use crate::manifests::{Inputs, KeyManifest, Manifests, PolicyManifest};
 
 /// The usernames that the policies need read. With a base, those are the ones that a policy newly covers, or covers
 /// by other rules.
-pub fn audited_usernames<'a>(inputs: &'a Inputs, instance: &'a Instance) -> Vec<&'a String> {
-    let mut usernames = Vec::new();
+pub fn audited_usernames(inputs: &Inputs, instance: &Instance, members: &Members) -> BTreeSet<String> {
+    let mut usernames = BTreeSet::new();
     for policy in active_policies(&inputs.manifests, instance) {
         let is_same = |earlier: &&PolicyManifest| {
             earlier.place.identity() == policy.place.identity() && has_same_rules(&earlier.rules, &policy.rules)
         };
         let earlier = inputs.base.as_ref().and_then(|base| active_policies(base, instance).find(is_same));
-        match earlier {
-            Some(earlier) => usernames.extend(policy.rules.usernames.difference(&earlier.rules.usernames)),
-            None => usernames.extend(&policy.rules.usernames),
-        }
+        let named_before = earlier.map(|earlier| earlier.rules.usernames.clone()).unwrap_or_default();
+        let covered_before = earlier.map(|earlier| members.covered_by(earlier)).unwrap_or_default();
+        // A name does more than a selection, which spares administrators and bots.
+        usernames.extend(&policy.rules.usernames - &named_before);
+        usernames.extend(&members.selected_by(policy) - &covered_before);
     }
     usernames
 }
@@ -34,17 +38,26 @@ fn has_same_rules(one: &PolicyRules, other: &PolicyRules) -> bool {
         && one.max_removals == other.max_removals
 }
 
-fn active_policies<'a>(manifests: &'a Manifests, instance: &'a Instance) -> impl Iterator<Item = &'a PolicyManifest> {
-    manifests.policies.iter().filter(|policy| instance.has(policy.url.as_ref()) && !policy.rules.suspend)
+pub fn active_policies<'a>(
+    manifests: &'a Manifests,
+    instance: &'a Instance,
+) -> impl Iterator<Item = &'a PolicyManifest> {
+    manifests.policies.iter().filter(|policy| instance.has(policy.url()) && !policy.rules.suspend)
 }
 
-pub fn find(inputs: &Inputs, instance: &Instance, accounts: &Accounts, forecasts: &[Forecast]) -> Vec<Undeclared> {
+pub fn find(
+    inputs: &Inputs,
+    instance: &Instance,
+    accounts: &Accounts,
+    members: &Members,
+    forecasts: &[Forecast],
+) -> Vec<Undeclared> {
     let removals = forecasts.iter().filter(|forecast| forecast.action == Action::Remove);
     let removed: HashSet<&str> = removals.filter_map(|removal| removal.fingerprint.as_deref()).collect();
-    let mut undeclared = on_one_side(&inputs.manifests, instance, accounts, &removed);
+    let mut undeclared = on_one_side(&inputs.manifests, instance, accounts, members, &removed);
     if let Some(base) = &inputs.base {
         let action = |key: &Undeclared| key.ruling.as_ref().map(|ruling| ruling.action);
-        let before = on_one_side(base, instance, accounts, &HashSet::new());
+        let before = on_one_side(base, instance, accounts, members, &HashSet::new());
         let earlier: HashMap<_, _> = before.iter().map(|key| ((key.collection, key.key_id), action(key))).collect();
         undeclared.retain(|key| {
             let is_news = earlier.get(&(key.collection, key.key_id)) != Some(&action(key));
@@ -58,6 +71,7 @@ fn on_one_side(
     manifests: &Manifests,
     instance: &Instance,
     accounts: &Accounts,
+    members: &Members,
     removed: &HashSet<&str>,
 ) -> Vec<Undeclared> {
     let named: HashSet<&str> = manifests.keys.iter().filter_map(fingerprint).collect();
@@ -75,6 +89,9 @@ fn on_one_side(
         let unknown: Vec<&KeyManifest> = on_account.iter().copied().filter(|manifest| manifest.key.is_none()).collect();
         let of_same_kind = unknown.iter().filter(|manifest| manifest.kind.collection() == *collection);
         let may_belong_to: Vec<String> = of_same_kind.map(|manifest| manifest.place.resource()).collect();
+        let found =
+            accounts.find(&UserSelector::named(user)).and_then(Result::ok).and_then(|account| account.user.as_ref());
+        let role = found.map(|user| found_user(user).role).unwrap_or_default();
         for key in keys {
             let fingerprint = key.key.fingerprint.as_str();
             if declared.contains(fingerprint) || removed.contains(fingerprint) {
@@ -84,6 +101,8 @@ fn on_one_side(
                 user: user.clone(),
                 kind: collection.resource_kind().name(),
                 collection: *collection,
+                role,
+                held: key.clone(),
                 key_id: key.id,
                 fingerprint: key.is_readable().then(|| fingerprint.into()),
                 title: key.title.clone(),
@@ -95,7 +114,7 @@ fn on_one_side(
         }
     }
     for policy in active_policies(manifests, instance) {
-        policies::apply(policy, &mut undeclared);
+        policies::apply(policy, &members.selected_by(policy), &mut undeclared);
     }
     undeclared
 }

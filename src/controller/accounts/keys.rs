@@ -51,9 +51,9 @@ impl Accounts {
         Ok(AccountKeys { account: account.clone(), open, routes, list })
     }
 
-    /// The account's SSH keys, if a resource or a policy reads them anyway.
-    pub fn ssh_list_in_use(&self, account: &Account) -> Option<Arc<KeyList>> {
-        self.lists.peek(&ListId { account: account.id(), collection: KeyCollection::Ssh })
+    /// The account's keys, if a resource or a policy reads them anyway.
+    pub fn list_in_use(&self, account: &Account, collection: KeyCollection) -> Option<Arc<KeyList>> {
+        self.lists.peek(&ListId { account: account.id(), collection })
     }
 
     /// Only one reconcile at a time may place or remove a given key on a given account.

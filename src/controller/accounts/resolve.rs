@@ -70,7 +70,8 @@ impl Lookup<'_> {
         if self.freshness.accepts(looked_up) || looked_up.elapsed() >= lookup_lifetime(self.interval, user.id) {
             return false;
         }
-        let Some(list) = accounts.ssh_list_in_use(&open.account(self.connection, Some(&user))) else { return false };
+        let account = open.account(self.connection, Some(&user));
+        let Some(list) = accounts.list_in_use(&account, KeyCollection::Ssh) else { return false };
         let routes =
             KeyRoutes { client: open.session.client(), collection: KeyCollection::Ssh, owner: KeyOwner::User(user.id) };
         list.confirms_name(&routes, &user.username, self.freshness).await

@@ -31,6 +31,20 @@ impl OpenConnection {
         }
     }
 
+    pub fn account_of(&self, reference: &ConnectionRef, user_id: i64, username: &str) -> Account {
+        Account {
+            user_id: Some(user_id),
+            username: Some(username.into()),
+            token_digest: None,
+            ..self.account(reference, None)
+        }
+    }
+
+    /// Whether the token is an administrator's.
+    pub async fn is_administrators(&self) -> Result<bool, Problem> {
+        Ok(self.owner(Freshness::ANY).await?.is_some_and(|owner| owner.is_admin))
+    }
+
     pub(super) async fn owner(&self, freshness: Freshness) -> Result<Option<User>, Problem> {
         let owner = self.session.owner(freshness).await;
         owner.map_err(|error| error.problem("ask GitLab who owns the token"))

@@ -8,6 +8,7 @@ use crate::api::declaration::UserSelector;
 use crate::api::hint::Hint;
 use crate::api::view::{KeyCollection, KeyResource, Name, Policy};
 use crate::cluster::{Cache, Tag};
+use crate::controller::policy::PolicyReconciler;
 use crate::plan::hints::reaches;
 
 #[derive(Default)]
@@ -28,7 +29,7 @@ pub struct AccountRef {
 }
 
 impl Audience {
-    pub fn of(cache: &Cache, hooked: &Name, username: &str, hint: &Hint) -> Self {
+    pub fn of(cache: &Cache, policies: &PolicyReconciler, hooked: &Name, username: &str, hint: &Hint) -> Self {
         let mut audience = Self::default();
         let Some(hooked) = cache.connection(hooked) else { return audience };
         let is_reached = |name: &Name| cache.connection(name).is_some_and(|other| reaches(hooked, other));
@@ -49,7 +50,9 @@ impl Audience {
             let Ok(rules) = &policy.rules else { continue };
             let renamed = policy.status.accounts.iter().find(|user| user.renamed_to.as_deref() == Some(username));
             let listed_name = renamed.map_or(username, |user| &user.username);
-            let is_watching = rules.usernames.contains(listed_name) && rules.kinds.iter().any(is_concerned);
+            let is_selected = rules.has_selection() && policies.has_selected(&policy.name, listed_name);
+            let is_watching =
+                (is_selected || rules.usernames.contains(listed_name)) && rules.kinds.iter().any(is_concerned);
             if is_watching && !rules.suspend && is_reached(&policy.connection()) {
                 audience.policies.push((policy.clone(), listed_name.into()));
                 audience.add_account(&policy.name, &rules.connection, &by_name, rules.interval);

@@ -76,7 +76,8 @@ impl<'a> HintReconciler<'a> {
     }
 
     pub fn take_in(&self, connection: &Name, username: &str, hint: Hint) {
-        if !Audience::of(&self.context.cluster.cache(), connection, username, &hint).accounts.is_empty() {
+        if !Audience::of(&self.context.cluster.cache(), self.policies, connection, username, &hint).accounts.is_empty()
+        {
             let username: Arc<str> = username.into();
             self.pending.get((connection.clone(), username.clone()), KEEP_FOR).lock().hint.merge(hint);
             self.context.queue.push(Item::Hint(connection.clone(), username), connection.clone(), Priority::Hint);
@@ -93,7 +94,7 @@ impl<'a> HintReconciler<'a> {
             return Reconciled::requeue(Ending::Skipped, wait, Priority::Hint);
         }
         let hint = std::mem::take(&mut pending.lock().hint);
-        let audience = Audience::of(&self.context.cluster.cache(), connection, username, &hint);
+        let audience = Audience::of(&self.context.cluster.cache(), self.policies, connection, username, &hint);
         let mut found = Found::Echo;
         let mut obstacle = None;
         for reference in &audience.accounts {

@@ -1,6 +1,6 @@
 //! One reconcile of a policy, which carries out the steps of [`crate::plan::policy`].
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -8,14 +8,15 @@ use jiff::Timestamp;
 use parking_lot::Mutex;
 
 use super::check::{Checker, Round};
+use super::memory::Memory;
 use super::removal::{LiveResources, Remover};
-use super::triggers;
+use super::{members, triggers};
 use crate::api::view::{Meta, Name, Policy, PolicyRules};
 use crate::api::{Freshness, PolicyStatus, Problem, Reason, UndeclaredKey, UndeclaredKeyAction, Urgency};
 use crate::cluster::{Abort, Change, ObjectKind, ObjectRef};
 use crate::controller::Context;
 use crate::controller::scheduling::wake;
-use crate::plan::policy::{Pass, Step, Survey, next_step, report};
+use crate::plan::policy::{Coverage, Pass, Step, Survey, next_step, report};
 use crate::plan::status::requeue::{Attempt, Priority, Reconciled};
 
 /// A round runs at least this long before it gives way, so that no stream of hooks can keep it from its end.
@@ -28,25 +29,21 @@ pub struct PolicyReconciler<'a> {
     /// The accounts that each policy should look at before any other, because of a hook.
     hinted: Mutex<HashMap<Name, BTreeSet<String>>>,
     memory: Mutex<HashMap<Name, Memory>>,
+    /// The names of the accounts that each policy has selected. Hooks need them while a reconcile has the memory.
+    selected: Mutex<HashMap<Name, HashSet<String>>>,
     /// The policies as they were before this process had read any list.
     at_start: OnceLock<HashMap<Name, Meta>>,
 }
 
-/// What outlives one reconcile of a policy.
-struct Memory {
-    meta: Meta,
-    /// Only lists that were read after the spec and the request in `meta` will do.
-    freshness: Freshness,
-    /// When all the accounts are checked again. Until then, a hook has only its own account checked.
-    next_round: Option<Instant>,
-    survey: Survey,
-    /// The survey as it was last stored. Events have already told of its findings.
-    told: Survey,
-}
-
 impl<'a> PolicyReconciler<'a> {
     pub fn new(context: &'a Context<'a>) -> Self {
-        Self { context, hinted: Mutex::default(), memory: Mutex::default(), at_start: OnceLock::new() }
+        Self {
+            context,
+            hinted: Mutex::default(),
+            memory: Mutex::default(),
+            selected: Mutex::default(),
+            at_start: OnceLock::new(),
+        }
     }
 
     /// Has the policy check this account before any other.
@@ -55,12 +52,17 @@ impl<'a> PolicyReconciler<'a> {
         wake::policy(self.context.queue, policy, Priority::Hint);
     }
 
+    pub fn has_selected(&self, policy: &Name, username: &str) -> bool {
+        self.selected.lock().get(policy).is_some_and(|usernames| usernames.contains(username))
+    }
+
     pub fn on_change(&self, change: &Change) {
         let cache = self.context.cluster.cache();
         if let Change::Policy(name) = change
             && cache.policy(name).is_none()
         {
             self.memory.lock().remove(name);
+            self.selected.lock().remove(name);
         }
         if let Change::Complete = change {
             self.at_start
@@ -80,56 +82,41 @@ impl<'a> PolicyReconciler<'a> {
             self.store(&policy, report::idle(&policy, Timestamp::now())).await?;
             return Ok(Reconciled::SKIPPED);
         };
-        let mut memory = self.recall(&policy, rules);
-        let result = self.enforce(&policy, rules, &mut memory, &hinted, attempt).await;
+        let connection = self.context.cluster.cache().connection(&policy.connection()).cloned();
+        let rules = &connection.as_ref().map_or_else(|| rules.clone(), |connection| rules.denying(&connection.denied));
+        let checker = Checker { context: self.context, policy: &policy, rules, connection };
+        let known = self.memory.lock().remove(name);
+        let mut memory =
+            Memory::recall(known, self.at_start.get().and_then(|policies| policies.get(name)), &policy, rules);
+        let result = self.enforce(&policy, &checker, &mut memory, &hinted, attempt).await;
         if self.context.cluster.cache().policy(name).is_some() {
             self.memory.lock().insert(name.clone(), memory);
         }
         result
     }
 
-    fn recall(&self, policy: &Policy, rules: &PolicyRules) -> Memory {
-        let known = self.memory.lock().remove(&policy.name).filter(|known| known.meta.uid == policy.meta.uid);
-        let mut memory = match known {
-            Some(known) if !policy.meta.asks_more_than(&known.meta) => return known,
-            Some(known) => known,
-            None => {
-                let survey = Survey::of(policy);
-                Memory {
-                    meta: Meta::default(),
-                    freshness: Freshness::ANY,
-                    next_round: None,
-                    told: survey.clone(),
-                    survey,
-                }
-            }
-        };
-        memory.survey.begin_anew(policy, rules);
-        let at_start = self.at_start.get().and_then(|policies| policies.get(&policy.name));
-        let predates_every_list =
-            at_start.is_some_and(|first| first.uid == policy.meta.uid && !policy.meta.asks_more_than(first));
-        let freshness = if predates_every_list { Freshness::ANY } else { Freshness::since(Instant::now()) };
-
-        Memory { meta: policy.meta.clone(), freshness, next_round: None, ..memory }
-    }
-
     async fn enforce(
         &self,
         policy: &Arc<Policy>,
-        rules: &PolicyRules,
+        checker: &Checker<'_>,
         memory: &mut Memory,
         hinted: &BTreeSet<String>,
         attempt: Attempt,
     ) -> Result<Reconciled, Abort> {
         let began = Instant::now();
-        let checker = Checker { context: self.context, policy, rules };
-        let is_small_change = attempt.priority == Priority::Change && rules.usernames.len() <= FEW_ACCOUNTS;
+        let rules = checker.rules;
+        let is_newly_denying = memory.take_deny_list(&rules.denied);
+        let planned_round = memory.next_round.take();
+        let later_round = if attempt.priority == Priority::Hint { planned_round } else { None };
+        let mut pass = self.begin_pass(checker, &mut memory.survey, hinted, later_round.is_none()).await;
+        if pass.general.is_none() {
+            pass.suspects = checker.suspects(&memory.survey, is_newly_denying);
+        }
+        let is_small_change = attempt.priority == Priority::Change && memory.survey.accounts.len() <= FEW_ACCOUNTS;
         let urgency = if is_small_change { Urgency::Normal } else { Urgency::DriftCheck };
         let mut round =
             Round::new(Freshness::within(rules.interval, began).and(memory.freshness).with_urgency(urgency));
-        let planned_round = memory.next_round.take();
-        let later_round = if attempt.priority == Priority::Hint { planned_round } else { None };
-        let mut pass = self.begin_pass(policy, rules, &memory.survey, hinted, later_round.is_none()).await;
+
         let mut stored = policy.clone();
         let mut problem = None;
         let mut live = None;
@@ -137,30 +124,35 @@ impl<'a> PolicyReconciler<'a> {
             let now = Timestamp::now();
             let step = next_step(rules, &memory.survey, &pass, now);
             match &step {
+                Step::CheckSuspect(username) => {
+                    checker.check(username, &rules.kinds, &mut memory.survey, &mut Round::new(Freshness::ANY)).await;
+                }
                 Step::CheckHinted(username, kinds) => {
                     let mut round = Round::new(memory.freshness.with_urgency(Urgency::Hint));
-                    checker.check(username, kinds, memory.survey.account(username), &mut round).await;
+                    checker.check(username, kinds, &mut memory.survey, &mut round).await;
                 }
                 Step::Check(username) => {
-                    checker.check(username, &rules.kinds, memory.survey.account(username), &mut round).await;
+                    checker.check(username, &rules.kinds, &mut memory.survey, &mut round).await;
                     // A thousand accounts whose lists are cached must not keep other work waiting.
                     tokio::task::yield_now().await;
-                    pass.must_yield = began.elapsed() > SHORTEST_ROUND && self.hinted.lock().contains_key(&policy.name);
+                    let is_hinted = began.elapsed() > SHORTEST_ROUND && self.hinted.lock().contains_key(&policy.name);
+                    pass.must_yield = is_hinted || checker.is_connection_edited();
                 }
                 Step::Yield => {
-                    // The hook has queued the policy again.
+                    // The hook or the edit has queued the policy again.
                     memory.next_round = Some(began);
                     return Ok(Reconciled::SKIPPED);
                 }
                 Step::SetBrake(brake) => memory.survey.brake = *brake,
                 Step::Store => problem = self.report(&mut stored, rules, memory, pass.general.clone()).await?,
-                Step::ReadResources(due) => match LiveResources::read(&checker, &memory.survey, due).await {
+                Step::ListMembers => self.list_members(checker, &mut memory.survey).await,
+                Step::ReadResources(due) => match LiveResources::read(checker, &memory.survey, due).await {
                     Err(Abort::Failed(cause)) => pass.fail(cause),
                     result => live = Some(result?),
                 },
                 Step::Remove(due) => {
                     let live = live.as_ref().ok_or(Abort::Stale)?;
-                    self.remove(&checker, live, &mut memory.survey, due).await?;
+                    self.remove(checker, live, &mut memory.survey, due).await?;
                 }
                 Step::Done => break now,
             }
@@ -182,17 +174,21 @@ impl<'a> PolicyReconciler<'a> {
 
     async fn begin_pass(
         &self,
-        policy: &Policy,
-        rules: &PolicyRules,
-        survey: &Survey,
+        checker: &Checker<'_>,
+        survey: &mut Survey,
         hinted: &BTreeSet<String>,
         has_round: bool,
     ) -> Pass {
+        let Checker { policy, rules, .. } = *checker;
         let mut pass = Pass::default();
         if let Err(problem) = self.check_connection(policy, rules).await {
             pass.fail(problem);
         } else {
-            pass.hinted = hinted.intersection(&rules.usernames).cloned().collect();
+            pass.hinted = hinted.iter().cloned().collect();
+            if has_round && survey.membership.is_due(rules, Timestamp::now()) {
+                self.list_members(checker, survey).await;
+                pass.note(Step::ListMembers, Timestamp::now());
+            }
             if has_round {
                 pass.round = survey.usernames_to_check();
             }
@@ -201,6 +197,13 @@ impl<'a> PolicyReconciler<'a> {
             pass.fail(report::refusal_in_a_shard());
         }
         pass
+    }
+
+    async fn list_members(&self, checker: &Checker<'_>, survey: &mut Survey) {
+        members::list(checker, survey).await;
+        let selected = survey.accounts.iter().filter(|(_, account)| account.coverage != Coverage::Named);
+        let usernames = selected.map(|(username, _)| username.clone()).collect();
+        self.selected.lock().insert(checker.policy.name.clone(), usernames);
     }
 
     async fn remove(
@@ -250,7 +253,7 @@ impl<'a> PolicyReconciler<'a> {
         for event in report.events.into_iter().chain(report::new_findings(&memory.survey, &memory.told)) {
             self.context.recorder.publish(object(policy), event);
         }
-        memory.told = memory.survey.clone();
+        memory.told = memory.survey.with_findings();
         Ok(report.problem)
     }
 

@@ -1,18 +1,19 @@
-//! Removes undeclared keys, once every fact behind that decision has been read again.
+//! Removes undeclared and denied keys, once every fact behind that decision has been read again.
 
 use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::check::{Checker, Located};
+use super::check::Checker;
 use super::claims;
 use crate::api::declaration::UserSelector;
 use crate::api::view::{KeyResource, Meta};
-use crate::api::{Event, Freshness, Problem, Reason, UndeclaredKey, Urgency};
+use crate::api::{Event, Freshness, KeyKind, Problem, Reason, UndeclaredKey, Urgency};
 use crate::cluster::{Abort, ObjectKind};
 use crate::controller::accounts::{AccountKeys, Writes};
 use crate::gitlab::Error;
 use crate::keys::{RegisteredKey, RemovalMethod};
+use crate::plan::key::denial;
 use crate::plan::policy::{AccountSurvey, Claims, RemovalResult, Survey, finding, is_same_key, report};
 
 /// The resources that may claim a batch of keys, as the API server has them.
@@ -26,15 +27,35 @@ pub struct Remover<'a> {
 
     pub live: &'a LiveResources,
     pub account: &'a mut AccountSurvey,
-    /// An event for each key that we have removed.
+    /// An event for each key that we have removed, or could not revoke.
     pub events: Vec<Event>,
 }
 
 impl LiveResources {
-    /// Fails as stale if the policy has changed.
+    /// Fails as stale if the policy or its connection has changed.
     pub async fn read(checker: &Checker<'_>, survey: &Survey, due: &[UndeclaredKey]) -> Result<Self, Abort> {
         let Checker { context, policy, .. } = *checker;
         let read_at = Instant::now();
+        // No resource can protect a denied key, and reading them all would only delay its removal.
+        let resources =
+            if due.iter().all(|key| key.denied) { Vec::new() } else { Self::scan(checker, survey, due).await? };
+        let connection = policy.connection();
+        context.cluster.refresh(ObjectKind::of_connection(&connection), &connection).await?;
+        let live = context.cluster.refresh(ObjectKind::Policy, &policy.name).await?;
+        if checker.is_connection_edited()
+            || live.is_none_or(|live| Meta::of(&live.metadata).asks_more_than(&policy.meta))
+        {
+            return Err(Abort::Stale);
+        }
+        Ok(Self { resources, read_at })
+    }
+
+    async fn scan(
+        checker: &Checker<'_>,
+        survey: &Survey,
+        due: &[UndeclaredKey],
+    ) -> Result<Vec<Arc<KeyResource>>, Problem> {
+        let context = checker.context;
         let users = due.iter().filter_map(|key| survey.accounts.get(&key.username)?.user.as_ref());
         let names = users.flat_map(|user| {
             [
@@ -51,11 +72,7 @@ impl LiveResources {
         };
         let resources = claims::scan(context, is_wanted).await?;
         claims::refresh_generated_secrets(context.cluster, &resources).await?;
-        let live = context.cluster.refresh(ObjectKind::Policy, &policy.name).await?;
-        if live.is_none_or(|live| Meta::of(&live.metadata).asks_more_than(&policy.meta)) {
-            return Err(Abort::Stale);
-        }
-        Ok(Self { resources, read_at })
+        Ok(resources)
     }
 }
 
@@ -64,13 +81,12 @@ impl Remover<'_> {
     pub async fn remove(&mut self, due: &[UndeclaredKey]) -> Result<(), Abort> {
         let Some(UndeclaredKey { username, kind, .. }) = due.first() else { return Ok(()) };
         let checker = self.checker;
-        let Located { resolved, user } =
-            checker.locate(username, self.account, Freshness::since(Instant::now())).await?;
-        if !self.account.is_known_as(&user) {
+        let located = checker.locate(username, self.account, Freshness::since(Instant::now())).await?;
+        if !self.account.confirm_user(&located.user) {
             let message = format!("The account of {username} has a new name, and is being checked again.");
             return Err(Problem::new(Reason::Progressing, message).into());
         }
-        let keys = Arc::new(checker.keys(&resolved, kind.collection()).await?);
+        let keys = Arc::new(checker.keys(&located, kind.collection()).await?);
         let mut held = Vec::new();
         for (key, found) in due.iter().zip(find_all(&keys, due).await?) {
             match found {
@@ -78,7 +94,7 @@ impl Remover<'_> {
                 found => self.account.note_removal(key, removal_result(key, found.as_deref())),
             }
         }
-        let mut claims = checker.no_claims(username, &resolved);
+        let mut claims = checker.no_claims(username, &located);
         let listed: Vec<Arc<RegisteredKey>> = held.iter().map(|(_, found)| found.clone()).collect();
         claims::add_live(&mut claims, checker.context.cluster, &self.live.resources).await;
         claims::add_cached(&mut claims, checker.context.cluster, &listed).await;
@@ -86,7 +102,7 @@ impl Remover<'_> {
         let mut sent = Vec::new();
         let mut result = Ok(());
         for (key, found) in held {
-            if !self.account.confirm_removal(key, &found, &claims) {
+            if !self.account.confirm_removal(checker.rules, key, &found, &claims) {
                 continue;
             }
             match self.send(&keys, &claims, key, &found).await {
@@ -105,7 +121,7 @@ impl Remover<'_> {
     }
 
     async fn send(
-        &self,
+        &mut self,
         keys: &Arc<AccountKeys>,
         claims: &Claims,
         key: &UndeclaredKey,
@@ -116,21 +132,24 @@ impl Remover<'_> {
         let _turn = context.accounts.take_turn(&keys.account, fingerprint).await;
         let mut _writing = None;
         let begin = async { _writing = Some(context.drain.begin_writing().await) };
-        let writes = Writes::prepare(vec![keys.clone()], begin).await?;
+        let is_revocation = key.denied && key.kind == KeyKind::GPG;
+        let method = if is_revocation { RemovalMethod::Revoke } else { RemovalMethod::Delete };
+        let writes = Writes::prepare(vec![keys.clone(); if is_revocation { 2 } else { 1 }], begin).await?;
         // Preparing may have waited for a rate limit.
         let is_outdated = {
             let cache = context.cluster.cache();
-            claims::has_changed_since(&cache, claims, held, self.live.read_at)
+            (!key.denied && claims::has_changed_since(&cache, claims, held, self.live.read_at))
                 || cache.policy(&policy.name).is_none_or(|now| now.meta.asks_more_than(&policy.meta))
         };
-        if is_outdated {
+        if is_outdated || self.checker.is_connection_edited() {
             return Err(Abort::Stale);
         }
         log(&policy.name.to_string(), key, held);
-        let removal = writes.send(&keys.account, async |list, routes| {
-            list.remove(routes, held.id, fingerprint, RemovalMethod::Delete).await
-        });
-        removal.await.map_err(|error| failed(keys, &error))?;
+        let removal = writes.remove_or_delete(&keys.account, held.id, fingerprint, method).await;
+        let (_, used) = removal.map_err(|error| failed(keys, &error))?;
+        if used != method {
+            self.events.push(denial::warn_of_deletion(&keys.account, fingerprint));
+        }
         Ok(())
     }
 
@@ -179,7 +198,7 @@ async fn find_all(keys: &AccountKeys, wanted: &[UndeclaredKey]) -> Result<Vec<Op
 }
 
 fn failed(keys: &AccountKeys, error: &Error) -> Problem {
-    error.problem(&format!("remove an undeclared key from {}", keys.account.describe()))
+    error.problem(&format!("remove an undeclared or denied key from {}", keys.account.describe()))
 }
 
 /// This is logged before the request, so that no crash can lose what is needed to put the key back.
@@ -190,6 +209,7 @@ fn log(policy: &str, key: &UndeclaredKey, held: &RegisteredKey) {
         key_id = key.key_id,
         fingerprint = key.fingerprint,
         title = key.title,
+        denied = key.denied,
         usage_type = held.usage,
         expires_at = held.expires_at.map(|time| time.to_string()),
         public_key = held.key.text,

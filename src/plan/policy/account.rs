@@ -6,7 +6,8 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 
-use super::{Claims, Verdict};
+use super::health::Health;
+use super::{Claims, Coverage, Role, Verdict};
 use crate::api::time::whole_seconds;
 use crate::api::view::{KeyCollection, KeyId, PolicyRules};
 use crate::api::{KeyKind, PolicyAccount, Problem, Reason, UndeclaredKey};
@@ -19,7 +20,8 @@ const LASTING_FAILURES: u32 = 3;
 
 #[derive(Clone, Debug, Default)]
 pub struct AccountSurvey {
-    /// The user that the listed name meant when it was first looked up.
+    pub coverage: Coverage,
+    /// The user that the policy's name meant when it was first looked up, or that the list of members has.
     pub user: Option<PolicyAccount>,
     pub findings: Vec<UndeclaredKey>,
     health: Health,
@@ -40,89 +42,14 @@ pub struct AccountSurvey {
     kinds_checked: BTreeSet<KeyCollection>,
 }
 
-/// How an account's latest checks and removals have gone. `failures` counts those in a row that have failed for
-/// another reason than a rate limit.
-#[derive(Clone, Debug, Default)]
-enum Health {
-    #[default]
-    Good,
-    /// The last check or removal failed as a whole.
-    Failed { problem: Problem, failures: u32 },
-    /// GitLab failed to give the lists of these kinds. The problem stands until each of them has been read.
-    ListsFailed { problem: Problem, failures: u32, kinds: BTreeSet<KeyCollection> },
-}
-
-impl Health {
-    fn problem(&self) -> Option<&Problem> {
-        match self {
-            Self::Good => None,
-            Self::Failed { problem, .. } | Self::ListsFailed { problem, .. } => Some(problem),
-        }
-    }
-
-    fn failures(&self) -> u32 {
-        match self {
-            Self::Good => 0,
-            Self::Failed { failures, .. } | Self::ListsFailed { failures, .. } => *failures,
-        }
-    }
-
-    fn after_failure(self, problem: Problem) -> Self {
-        if problem.reason != Reason::RateLimited {
-            return Self::Failed { problem, failures: self.failures().saturating_add(1) };
-        }
-        match self {
-            // A rate limit only puts the next check off, so it must not hide that a list has failed.
-            Self::ListsFailed { .. } => self,
-            Self::Good | Self::Failed { .. } => Self::Failed { problem, failures: self.failures() },
-        }
-    }
-
-    fn after_failed_lists(self, failed: &BTreeSet<KeyCollection>, problem: Problem) -> Self {
-        let kinds = match &self {
-            Self::ListsFailed { kinds, .. } => kinds | failed,
-            Self::Good | Self::Failed { .. } => failed.clone(),
-        };
-        match self.after_failure(problem) {
-            Self::Failed { problem, failures } | Self::ListsFailed { problem, failures, .. } if !kinds.is_empty() => {
-                Self::ListsFailed { problem, failures, kinds }
-            }
-            health => health,
-        }
-    }
-
-    fn after_lists_read(self, read: &BTreeSet<KeyCollection>) -> Self {
-        match self {
-            Self::ListsFailed { problem, failures, kinds } if !kinds.is_subset(read) => {
-                Self::ListsFailed { problem, failures, kinds: &kinds - read }
-            }
-            _ => Self::Good,
-        }
-    }
-
-    /// Whether the only problem is a rate limit, which has put the next check off.
-    fn is_put_off(&self) -> bool {
-        self.problem().is_some_and(|problem| problem.reason == Reason::RateLimited)
-    }
-
-    /// A removal reads what it needs itself, so it waits neither for a check that the limit has put off nor for the
-    /// list of the other kind.
-    fn allows_removal(&self, kind: KeyCollection) -> bool {
-        match self {
-            Self::Good => true,
-            Self::Failed { .. } => self.is_put_off(),
-            Self::ListsFailed { kinds, .. } => self.is_put_off() || !kinds.contains(&kind),
-        }
-    }
-}
-
-/// The user that a look-up has found.
+/// The user that a look-up or a list has found.
 #[derive(Clone, Debug, Default)]
 pub struct FoundUser {
     pub id: i64,
     /// The present name, in lower case.
     pub username: String,
     pub created_at: Option<Timestamp>,
+    pub role: Role,
     /// The id of another user who now has the name that the policy lists.
     pub namesake: Option<i64>,
 }
@@ -158,14 +85,56 @@ impl AccountSurvey {
     /// is tried once more.
     pub(super) fn begin_anew(&mut self, rules: &PolicyRules, is_requested: bool) {
         self.health = Health::Good;
+        self.has_failed_to_list = false;
         self.forget_checks();
         self.findings.retain(|key| rules.kinds.contains(&key.kind.collection()));
-        self.findings.retain(|key| !is_allowed(rules, key.fingerprint.as_deref()));
+        self.findings.retain(|key| key.denied || !is_allowed(rules, key.fingerprint.as_deref()));
         if is_requested {
             for key in &mut self.findings {
                 key.kept_by_gitlab = false;
             }
         }
+    }
+
+    /// The list of members has this account, as `user`.
+    pub(super) fn select(&mut self, user: &FoundUser, coverage: Coverage) {
+        let earlier_role = self.role();
+        self.coverage = coverage;
+        // A group's list shows no role, so the one from the last look-up stands.
+        if user.role == Role::Unknown {
+            self.note_role(earlier_role);
+        }
+        self.name_clash = None;
+        self.accept(&user.username, user);
+        for key in self.findings.iter_mut().chain(&mut self.leaving) {
+            key.username.clone_from(&user.username);
+        }
+    }
+
+    pub fn user_id(&self) -> Option<i64> {
+        Some(self.user.as_ref()?.user_id)
+    }
+
+    /// The role of a selected account. That of a named one makes no difference, and is not kept.
+    pub fn role(&self) -> Role {
+        match self.coverage {
+            Coverage::Selected { role, .. } => role,
+            Coverage::Named | Coverage::Unconfirmed => Role::Unknown,
+        }
+    }
+
+    fn note_role(&mut self, found: Role) {
+        if let Coverage::Selected { role, .. } = &mut self.coverage {
+            *role = found;
+        }
+    }
+
+    /// A selected user who is gone or is not granted is no fault of the policy, which did not name them.
+    pub fn is_covered(&self) -> bool {
+        let is_out_of_reach = |problem: &Problem| {
+            matches!(problem.reason, Reason::UserNotFound | Reason::UserChanged | Reason::NotGranted)
+        };
+        self.coverage == Coverage::Named || !self.problem().is_some_and(is_out_of_reach)
     }
 
     /// The id to look up, if the name has led to another user or to none. A user can be renamed, and GitLab hides
@@ -180,8 +149,16 @@ impl AccountSurvey {
     }
 
     /// Whether the last check has already accepted `user` as this account's.
-    pub fn is_known_as(&self, user: &FoundUser) -> bool {
-        self.user.as_ref().is_some_and(|known| known.user_id == user.id && known.current_name() == user.username)
+    fn is_known_as(&self, user: &FoundUser) -> bool {
+        let Some(known) = &self.user else { return false };
+        // Whoever has a selected id is selected, under any name.
+        known.user_id == user.id && (known.current_name() == user.username || self.coverage != Coverage::Named)
+    }
+
+    /// Whether removals may go on, now that a fresh look-up has found `user`.
+    pub fn confirm_user(&mut self, user: &FoundUser) -> bool {
+        self.note_role(user.role);
+        self.is_known_as(user)
     }
 
     /// A restored GitLab hands out its latest ids again, so a user under a new name must be shown to be the same.
@@ -207,12 +184,13 @@ impl AccountSurvey {
     pub fn update(&mut self, username: &str, rules: &PolicyRules, checked: AccountCheck, now: Timestamp) {
         let is_same_person = self.is_same_person(username, &checked);
         let AccountCheck { user, lists, obstacle } = checked;
-        self.name_clash = user.namesake.map(|namesake| name_clash(username, &user, namesake));
-        if is_same_person {
-            self.accept(username, &user);
-            self.obstacle = obstacle;
-        } else {
-            self.obstacle = Some(stranger(username, &user));
+        self.note_role(user.role);
+        self.obstacle = if is_same_person { obstacle } else { Some(stranger(username, &user)) };
+        if self.coverage == Coverage::Named {
+            self.name_clash = user.namesake.map(|namesake| name_clash(username, &user, namesake));
+            if is_same_person {
+                self.accept(username, &user);
+            }
         }
         self.awaited = lists.iter().find_map(|list| list.claims.awaited()).cloned();
         let grace_start = is_same_person.then_some(now);
@@ -220,6 +198,10 @@ impl AccountSurvey {
             self.judge(username, rules, list, grace_start);
         }
         self.findings.sort_by_key(|key| (key.kind, key.key_id));
+        // The token's rights make no difference where it has nothing to remove.
+        if self.coverage.exemption().is_some() && !self.has_denied_key() {
+            self.obstacle = None;
+        }
         for since in self.findings.iter_mut().filter_map(|key| key.undeclared_since.as_mut()) {
             restart_if_ahead(since, now);
         }
@@ -237,13 +219,17 @@ impl AccountSurvey {
         let earlier: Vec<UndeclaredKey> =
             self.findings.extract_if(.., |key| key.kind.collection() == list.kind).collect();
         self.leaving.retain(|key| key.kind.collection() != list.kind);
-        for key in list.keys.iter().filter(|key| !is_allowed(rules, Some(&key.key.fingerprint))) {
+        for key in &list.keys {
             let mut finding = finding(username, list.kind, key);
+            finding.denied = rules.denied.names_part_of(&key.key);
             let known = earlier.iter().find(|known| is_same_key(known, &finding));
             match list.claims.verdict(key) {
+                _ if finding.denied => {}
+                _ if is_allowed(rules, Some(&key.key.fingerprint)) => continue,
                 Verdict::Declared => continue,
                 Verdict::Leaving => self.leaving.push(finding.clone()),
                 Verdict::Protected => {}
+                Verdict::Undeclared if self.coverage.exemption().is_some() => {}
                 Verdict::Undeclared => {
                     finding.undeclared_since = known.and_then(|known| known.undeclared_since).or(start);
                 }
@@ -327,7 +313,8 @@ impl AccountSurvey {
 
     /// The keys that count against `maxRemovals`, whether or not they are due.
     pub(super) fn removable(&self) -> impl Iterator<Item = &UndeclaredKey> {
-        self.removable_findings().filter(|key| self.obstacle.is_none() && !key.kept_by_gitlab)
+        let may_remove = self.obstacle.is_none() && self.coverage.exemption().is_none() && self.is_covered();
+        self.removable_findings().filter(move |key| may_remove && !key.kept_by_gitlab)
     }
 
     /// The removable keys that neither a failure nor an awaited resource holds up.
@@ -335,8 +322,33 @@ impl AccountSurvey {
         self.removable().filter(|key| self.awaited.is_none() && self.health.allows_removal(key.kind.collection()))
     }
 
-    /// Whether `key`, which GitLab holds as `held`, may go now. `claims` come from the API server.
-    pub fn confirm_removal(&mut self, key: &UndeclaredKey, held: &RegisteredKey, claims: &Claims) -> bool {
+    pub fn has_denied_key(&self) -> bool {
+        self.findings.iter().any(|key| key.denied)
+    }
+
+    /// The denied keys that can be removed. No resource, role or brake protects them.
+    pub(super) fn removable_denied(&self) -> impl Iterator<Item = &UndeclaredKey> {
+        let can_go = |key: &&UndeclaredKey| !key.kept_by_gitlab && self.health.allows_removal(key.kind.collection());
+        self.findings.iter().filter(|key| key.denied && self.obstacle.is_none()).filter(can_go)
+    }
+
+    /// Whether `key`, which GitLab holds as `held`, may go now. `rules` and `claims` come from the API server.
+    pub fn confirm_removal(
+        &mut self,
+        rules: &PolicyRules,
+        key: &UndeclaredKey,
+        held: &RegisteredKey,
+        claims: &Claims,
+    ) -> bool {
+        let is_denied = rules.denied.names_part_of(&held.key);
+        if is_denied || key.denied {
+            // If only one of them says so, the key waits for its next check.
+            return is_denied && key.denied;
+        }
+        if self.coverage.exemption().is_some() {
+            self.edit(key, |key| key.undeclared_since = None);
+            return false;
+        }
         self.awaited = claims.awaited().cloned();
         let is_undeclared = claims.verdict(held) == Verdict::Undeclared;
         if !is_undeclared {
@@ -350,7 +362,9 @@ impl AccountSurvey {
             RemovalResult::Gone => self.findings.retain(|known| !is_same_key(known, key)),
             RemovalResult::Kept => self.edit(key, |key| key.kept_by_gitlab = true),
             RemovalResult::Returned(returned) => {
-                self.edit(key, |key| *key = UndeclaredKey { undeclared_since: key.undeclared_since, ..returned });
+                self.edit(key, |key| {
+                    *key = UndeclaredKey { undeclared_since: key.undeclared_since, denied: key.denied, ..returned }
+                });
             }
         }
     }

@@ -5,10 +5,12 @@ use std::time::Duration;
 use jiff::Timestamp;
 
 use super::account::is_same_row;
-use super::{AccountSurvey, Brake, Survey};
+use super::{AccountSurvey, Brake, Coverage, Membership, Role, Survey};
 use crate::api::time::until;
 use crate::api::view::{Policy, PolicyRules};
-use crate::api::{Condition, Event, MAX_LISTED_KEYS, PolicyStatus, Problem, Reason, UndeclaredKey};
+use crate::api::{
+    Condition, Event, MAX_LISTED_KEYS, PolicyStatus, Problem, Reason, UndeclaredKey, UndeclaredKeyAction,
+};
 use crate::plan::status::conditions::{condition, conditions, is_news};
 use crate::plan::status::requeue::{self, Attempt, Priority, Reconciled};
 
@@ -37,22 +39,32 @@ pub fn report(
 ) -> Report {
     let old = &policy.status;
     let generation = policy.meta.generation;
-    let is_blind = general.is_some() || survey.accounts.values().any(AccountSurvey::keeps_failing);
+    let general = general.or_else(|| of_membership(survey));
+    let is_blind = general.is_some() || survey.covered().any(|(_, account)| account.keeps_failing());
     let problem =
         general.or_else(|| too_many(rules, survey)).or_else(|| of_accounts(survey)).or_else(|| unchecked(survey));
     let is_complete =
-        !is_blind && survey.accounts.values().all(|account| account.checked_at.is_some() && account.fault().is_none());
+        !is_blind && survey.covered().all(|(_, account)| account.checked_at.is_some() && account.fault().is_none());
     let count = survey.findings().count();
 
+    let named = survey.accounts.values().filter(|account| account.coverage == Coverage::Named);
     let mut status = PolicyStatus {
         undeclared_count: count.try_into().ok(),
-        undeclared: survey.findings().take(MAX_LISTED_KEYS).cloned().collect(),
-        accounts: survey.accounts.values().filter_map(|account| account.user.clone()).collect(),
+        undeclared: denied_first(survey).take(MAX_LISTED_KEYS).cloned().collect(),
+        accounts: named.filter_map(|account| account.user.clone()).collect(),
+        excluded_accounts: survey.exclusions.to_stored(),
         observed_generation: Some(generation),
         ..old.clone()
     };
+    if !survey.membership.is_in_doubt() {
+        status.covered_count = survey.covered().count().try_into().ok();
+        status.checked_count =
+            survey.covered().filter(|(_, account)| account.checked_at.is_some()).count().try_into().ok();
+    }
     survey.brake.store(&mut status);
-    let is_passing = problem.as_ref().is_some_and(|problem| problem.reason.is_transient() && !problem.stalled);
+    let is_passing = problem.as_ref().is_some_and(|problem| {
+        (problem.reason.is_transient() || problem.reason == Reason::Progressing) && !problem.stalled
+    });
     if policy.asks_for_check() && !is_passing {
         status.last_handled_reconcile_at = policy.meta.requests.reconcile.clone();
     }
@@ -60,12 +72,17 @@ pub fn report(
     let verdict_stands = is_passing && !is_blind && policy.is_ready();
     let mut events = Vec::new();
     if !verdict_stands {
-        let success = success(survey);
+        let remarks = remarks(rules, survey);
+        let success = format!("Every account has been checked.{}{}", renames(survey), remarks.concat());
         status.conditions = conditions(&old.conditions, generation, problem.as_ref().map_or(Ok(&success), Err), now);
         if let Some(problem) = &problem
             && is_news(&old.conditions, problem)
         {
             events.push(Event::from(problem));
+        }
+        let old_message = Condition::find(&old.conditions, "Ready").map_or("", |ready| &ready.message);
+        for remark in remarks.iter().filter(|remark| problem.is_none() && !old_message.contains(*remark)) {
+            events.push(Event::warning("SelectionIncomplete", remark.trim().into()));
         }
     }
     let was_compliant = Condition::is_true(&old.conditions, COMPLIANT);
@@ -76,7 +93,7 @@ pub fn report(
     let compliant = if count > 0 {
         let is_held = problem.as_ref().is_some_and(|problem| problem.reason == Reason::TooManyRemovals);
         let reason = if is_held { Reason::TooManyRemovals.to_string() } else { "UndeclaredKeys".into() };
-        compliance("False", &reason, &findings_in_words(policy, survey, count))
+        compliance("False", &reason, &findings_in_words(policy, rules, survey, count))
     } else if is_complete || (verdict_stands && was_compliant) {
         compliance("True", "AllDeclared", "Every key is declared or allowed.")
     } else {
@@ -138,10 +155,62 @@ pub fn user_lost(username: &str, first: i64, namesake: Option<i64>, cause: Probl
     }
 }
 
-fn success(survey: &Survey) -> String {
+fn denied_first(survey: &Survey) -> impl Iterator<Item = &UndeclaredKey> {
+    let denied = survey.findings().filter(|key| key.denied);
+    denied.chain(survey.findings().filter(|key| !key.denied))
+}
+
+fn renames(survey: &Survey) -> String {
     let users = survey.accounts.values().filter_map(|account| account.user.as_ref());
     let renames = users.filter_map(|user| Some(format!(" {} is now {}.", user.username, user.renamed_to.as_ref()?)));
-    format!("Every account has been checked.{}", renames.take(MAX_NAMED).collect::<String>())
+    renames.take(MAX_NAMED).collect()
+}
+
+fn count_ungranted(survey: &Survey) -> usize {
+    let is_ungranted = |account: &&AccountSurvey| {
+        !account.is_covered() && account.problem().is_some_and(|problem| problem.reason == Reason::NotGranted)
+    };
+    survey.accounts.values().filter(is_ungranted).count()
+}
+
+/// Where a selection that works covers other accounts than its owner may think. Each remark begins with a space.
+fn remarks(rules: &PolicyRules, survey: &Survey) -> Vec<String> {
+    let mut remarks = Vec::new();
+    let ungranted = count_ungranted(survey);
+    if ungranted > 0 {
+        remarks.push(format!(
+            " {} does not grant this namespace {ungranted} of the selected accounts, so they are left out. A pattern \
+             in a grant never covers an administrator or an auditor.",
+            rules.connection
+        ));
+    }
+    let mut selected = survey.covered().filter(|(_, account)| account.coverage != Coverage::Named).peekable();
+    if rules.all_users && selected.peek().is_some() && selected.all(|(_, account)| account.role() == Role::Unknown) {
+        remarks.push(
+            " The token is not an administrator's, so blocked users may be missing and bots may be selected.".into(),
+        );
+    }
+    let missing: Vec<&str> = survey.exclusions.missing.iter().take(MAX_NAMED).map(String::as_str).collect();
+    if !missing.is_empty() {
+        remarks
+            .push(format!(" GitLab shows no user for {} in excludeUsernames; check the spelling.", missing.join(", ")));
+    }
+    remarks
+}
+
+fn of_membership(survey: &Survey) -> Option<Problem> {
+    match &survey.membership {
+        Membership::Failed(problem) => Some(problem.clone()),
+        Membership::Unread => Some(Problem::new(Reason::Progressing, "The selected accounts have yet to be listed.")),
+        Membership::Read(_) if survey.covered().next().is_none() && count_ungranted(survey) > 0 => Some(no_grant()),
+        Membership::Read(_) | Membership::NotNeeded => None,
+    }
+}
+
+pub fn no_grant() -> Problem {
+    let message =
+        "The connection grants this namespace none of the selected accounts. Ask its administrator for a grant.";
+    Problem::new(Reason::NotGranted, message)
 }
 
 fn too_many(rules: &PolicyRules, survey: &Survey) -> Option<Problem> {
@@ -161,7 +230,7 @@ fn too_many(rules: &PolicyRules, survey: &Survey) -> Option<Problem> {
 }
 
 fn unchecked(survey: &Survey) -> Option<Problem> {
-    let is_waiting = survey.accounts.values().any(|account| account.checked_at.is_none());
+    let is_waiting = survey.covered().any(|(_, account)| account.checked_at.is_none());
     is_waiting.then(|| Problem::new(Reason::Progressing, "Some accounts have yet to be checked."))
 }
 
@@ -169,7 +238,7 @@ fn unchecked(survey: &Survey) -> Option<Problem> {
 fn of_accounts(survey: &Survey) -> Option<Problem> {
     let mut lasting = Vec::new();
     let mut passing = Vec::new();
-    for (name, account) in &survey.accounts {
+    for (name, account) in survey.covered() {
         let Some(problem) = account.fault().or(account.obstacle.as_ref()).or(account.name_clash.as_ref()) else {
             continue;
         };
@@ -181,6 +250,12 @@ fn of_accounts(survey: &Survey) -> Option<Problem> {
     }
     let (_, first) = lasting.first().or(passing.first())?;
     let mut first = Problem::clone(first);
+    // The account that waits differs from pass to pass, and each new message would be an event.
+    if first.reason == Reason::RateLimited && survey.membership != Membership::NotNeeded {
+        first.message = "A rate limit holds back the first check of some accounts. Compare status.checkedCount with \
+                         status.coveredCount to see the progress."
+            .into();
+    }
     if lasting.len() > 1 {
         let names: Vec<&str> = lasting[1..].iter().take(MAX_NAMED).map(|(name, _)| name.as_str()).collect();
         let more = if lasting.len() > MAX_NAMED + 1 { " and others" } else { "" };
@@ -194,11 +269,20 @@ fn of_accounts(survey: &Survey) -> Option<Problem> {
     Some(first)
 }
 
-fn findings_in_words(policy: &Policy, survey: &Survey, count: usize) -> String {
+fn findings_in_words(policy: &Policy, rules: &PolicyRules, survey: &Survey, count: usize) -> String {
     let subject = if count == 1 { "key is" } else { "keys are" };
-    let mut sentences = vec![format!("{count} {subject} undeclared; see status.undeclared.")];
-    let with_findings = survey.accounts.iter().filter(|(_, account)| !account.findings.is_empty());
-    let waits = with_findings.filter_map(|(username, account)| why_not_removed(policy, username, account));
+    let denied = survey.findings().filter(|key| key.denied).count();
+    let verdict = match denied {
+        0 => "undeclared".into(),
+        _ if denied == count => "denied".into(),
+        _ => format!("undeclared or denied ({denied} denied)"),
+    };
+    let mut sentences = vec![format!("{count} {subject} {verdict}; see status.undeclared.")];
+    if count > MAX_LISTED_KEYS {
+        sentences.push(format!("It has the first {MAX_LISTED_KEYS}, and gitlab-keys-operator audit lists every key."));
+    }
+    let with_findings = survey.covered().filter(|(_, account)| !account.findings.is_empty());
+    let waits = with_findings.filter_map(|(username, account)| why_not_removed(policy, rules, username, account));
     sentences.extend(waits.take(MAX_NAMED));
     if survey.findings().any(|key| key.kept_by_gitlab) {
         sentences.push(
@@ -208,16 +292,25 @@ fn findings_in_words(policy: &Policy, survey: &Survey, count: usize) -> String {
     sentences.join(" ")
 }
 
-fn why_not_removed(policy: &Policy, username: &str, account: &AccountSurvey) -> Option<String> {
+fn why_not_removed(policy: &Policy, rules: &PolicyRules, username: &str, account: &AccountSurvey) -> Option<String> {
     if let Some(fault) = account.fault() {
         return Some(fault.message.clone());
+    }
+    if account.findings.iter().all(|key| key.denied) {
+        return None;
+    }
+    if let Some(exemption) = account.coverage.exemption() {
+        let is_surprising = rules.action == UndeclaredKeyAction::Remove && account.coverage != Coverage::Unconfirmed;
+        return is_surprising
+            .then(|| format!("{username} {exemption}, and loses undeclared keys only if usernames has that name."));
     }
     if let Some(id) = &account.awaited {
         let is_neighbour = id.name.namespace == policy.name.namespace;
         let resource = if is_neighbour { id.as_owner() } else { "a resource in another namespace".into() };
         return Some(format!("Nothing is removed from {username} until the key and account of {resource} are known."));
     }
-    let is_protected = account.obstacle.is_none() && account.findings.iter().any(|key| key.undeclared_since.is_none());
+    let has_no_grace = |key: &UndeclaredKey| key.undeclared_since.is_none() && !key.denied;
+    let is_protected = account.obstacle.is_none() && account.findings.iter().any(has_no_grace);
     if !is_protected {
         return None;
     }
@@ -233,25 +326,37 @@ fn describe(key: &UndeclaredKey) -> String {
     format!("{:?} key {name}{title}", key.kind)
 }
 
-/// One event for each finding that `told` lacks. A key that is added anew is told of anew.
+/// One event for each finding that `told` lacks, up to as many as status lists. A key that is added anew or becomes
+/// denied is told of anew.
 pub fn new_findings(survey: &Survey, told: &Survey) -> Vec<Event> {
     let is_told_by = |survey: &Survey, key: &UndeclaredKey| {
         let Some(account) = survey.accounts.get(&key.username) else { return false };
-        account.findings.iter().any(|known| is_same_row(known, key)) && !account.is_leaving(key)
+        let is_this = |known: &UndeclaredKey| is_same_row(known, key) && known.denied == key.denied;
+        account.findings.iter().any(is_this) && !account.is_leaving(key)
     };
-    let is_new = |key: &&UndeclaredKey| is_told_by(survey, key) && !is_told_by(told, key);
-    let event = |key: &UndeclaredKey| {
-        Event::warning(
-            "UndeclaredKey",
-            format!("No resource declares the {} on the account {}.", describe(key), key.username),
-        )
-    };
-    survey.findings().filter(is_new).map(event).collect()
+    let mut new = denied_first(survey).filter(|key| is_told_by(survey, key) && !is_told_by(told, key));
+    let mut events: Vec<Event> = new.by_ref().take(MAX_LISTED_KEYS).map(finding).collect();
+    let untold = new.count();
+    if untold > 0 {
+        let note = format!("Besides these {MAX_LISTED_KEYS} keys, the check has found {untold} more.");
+        events.push(Event::warning("UndeclaredKey", note));
+    }
+    events
+}
+
+fn finding(key: &UndeclaredKey) -> Event {
+    let place = format!("the {} on the account {}", describe(key), key.username);
+    if key.denied {
+        Event::warning(&Reason::KeyDenied.to_string(), format!("The connection denies {place}."))
+    } else {
+        Event::warning("UndeclaredKey", format!("No resource declares {place}."))
+    }
 }
 
 pub fn removal(key: &UndeclaredKey) -> Event {
     let note = format!(
-        "Removed the undeclared {} from the account {}. The operator's log has the public key.",
+        "Removed the {} {} from the account {}. The operator's log has the public key.",
+        if key.denied { "denied" } else { "undeclared" },
         describe(key),
         key.username
     );
@@ -267,6 +372,10 @@ pub fn next_reconcile(
     now: Timestamp,
     attempt: Attempt,
 ) -> Reconciled {
+    let list_age = match survey.membership {
+        Membership::Read(at) => list_age.max(until(at, now)),
+        _ => list_age,
+    };
     // The interval counts from when the lists were read, so that the next reads are shared with the key resources.
     // The lists of many accounts come due one by one, so a tenth of the interval is the least.
     let mut wait = rules.interval.saturating_sub(list_age).max(rules.interval / 10);
@@ -284,7 +393,11 @@ pub fn next_reconcile(
         }
     }
     // A key that is overdue because of a problem waits for that problem's retry.
-    let is_untroubled = problem.is_none() && survey.accounts.values().all(|account| account.problem().is_none());
+    let is_untroubled = problem.is_none() && survey.covered().all(|(_, account)| account.problem().is_none());
+    let has_denied_key = |account: &AccountSurvey| !survey.denied_due(rules, account).is_empty();
+    if is_untroubled && survey.accounts.values().any(has_denied_key) {
+        wait = wait.min(RETURNED_PAUSE);
+    }
     if let Some(due) = survey.due_times(rules).filter(|due| *due > now || is_untroubled).min() {
         let until_due = if due > now { until(now, due) } else { RETURNED_PAUSE };
         wait = wait.min(until_due);

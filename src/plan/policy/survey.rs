@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use jiff::Timestamp;
 
-use super::AccountSurvey;
+use super::{AccountSurvey, Coverage, Exclusions, Membership};
 use crate::api::time::after;
 use crate::api::view::{Policy, PolicyRules};
 use crate::api::{PolicyStatus, UndeclaredKey, UndeclaredKeyAction};
@@ -16,14 +16,17 @@ use crate::plan::clock::restart_if_ahead;
 pub struct Survey {
     pub accounts: BTreeMap<String, AccountSurvey>,
     pub brake: Brake,
+    pub membership: Membership,
+    pub exclusions: Exclusions,
     /// An earlier process or round has checked every account for this spec.
-    is_established: bool,
+    pub(super) is_established: bool,
 }
 
 impl Survey {
     pub fn of(policy: &Policy) -> Self {
         let status = &policy.status;
-        let mut survey = Self { brake: Brake::of(status), ..Self::default() };
+        let exclusions = Exclusions::of(&status.excluded_accounts);
+        let mut survey = Self { brake: Brake::of(status), exclusions, ..Self::default() };
         for user in &status.accounts {
             survey.account(&user.username).user = Some(user.clone());
         }
@@ -40,15 +43,23 @@ impl Survey {
     /// Has every account checked again, after an edit of the spec or a request for a reconcile.
     pub fn begin_anew(&mut self, policy: &Policy, rules: &PolicyRules) {
         self.is_established = policy.is_ready();
-        self.accounts.retain(|username, _| rules.usernames.contains(username));
+        self.membership = if rules.has_selection() { Membership::Unread } else { Membership::NotNeeded };
+        self.exclusions.keep_listed(rules);
+        let may_be_selected = |username: &String| rules.has_selection() && !rules.excluded.contains(username);
+        self.accounts.retain(|username, _| rules.usernames.contains(username) || may_be_selected(username));
         for username in &rules.usernames {
-            self.account(username).begin_anew(rules, policy.asks_for_check());
+            self.account(username);
+        }
+        for (username, account) in &mut self.accounts {
+            account.coverage = if rules.usernames.contains(username) { Coverage::Named } else { Coverage::Unconfirmed };
+            account.begin_anew(rules, policy.asks_for_check());
         }
     }
 
     /// Those that have waited longest come first, so that a rate limit starves none.
     pub fn usernames_to_check(&self) -> VecDeque<String> {
-        let mut accounts: Vec<_> = self.accounts.iter().collect();
+        let mut accounts: Vec<_> =
+            self.accounts.iter().filter(|(_, account)| account.coverage != Coverage::Unconfirmed).collect();
         accounts.sort_by_key(|(_, account)| (account.is_broken(), account.checked_at));
         accounts.into_iter().map(|(username, _)| username.clone()).collect()
     }
@@ -57,8 +68,22 @@ impl Survey {
         self.accounts.values().flat_map(|account| &account.findings)
     }
 
+    pub fn covered(&self) -> impl Iterator<Item = (&String, &AccountSurvey)> {
+        self.accounts.iter().filter(|(_, account)| account.is_covered())
+    }
+
+    /// A copy that has only the accounts with findings.
+    pub fn with_findings(&self) -> Self {
+        let accounts = self.accounts.iter().filter(|(_, account)| !account.findings.is_empty());
+        Self { accounts: accounts.map(|(name, account)| (name.clone(), account.clone())).collect(), ..Self::default() }
+    }
+
     pub(super) fn next_brake(&self, rules: &PolicyRules, now: Timestamp) -> Brake {
-        self.brake.next(rules, self.count_removable(), self.uncounted().is_none(), now)
+        self.brake.next(rules, self.count_removable(), self.is_counted(), now)
+    }
+
+    pub(super) fn is_counted(&self) -> bool {
+        !self.membership.is_in_doubt() && self.uncounted().is_none()
     }
 
     pub(super) fn count_removable(&self) -> usize {
@@ -70,7 +95,9 @@ impl Survey {
         // A hold does not end on keys that we have merely lost sight of.
         let is_held = matches!(self.brake, Brake::Held(_));
         let is_waited_for = |account: &AccountSurvey| account.is_pending() && (is_held || !account.keeps_failing());
-        self.accounts.iter().find(|(_, account)| is_waited_for(account)).map(|(username, _)| username.as_str())
+        let (username, account) = self.accounts.iter().find(|(_, account)| is_waited_for(account))?;
+        // This goes into messages, and the namespace may not be granted a selected account.
+        Some(if account.coverage == Coverage::Named { username } else { "every selected account" })
     }
 
     /// The uncounted account that a new or edited policy waits for before it removes anything.
@@ -81,7 +108,7 @@ impl Survey {
     /// Each key that will be removed unless something changes, with the end of its grace period.
     fn removals<'a>(&'a self, rules: &'a PolicyRules) -> impl Iterator<Item = (&'a UndeclaredKey, Timestamp)> {
         let released = match self.brake {
-            Brake::Released(since) if self.awaited_account().is_none() => Some(since),
+            Brake::Released(since) if !self.membership.is_in_doubt() && self.awaited_account().is_none() => Some(since),
             _ => None,
         };
         let keys = self.accounts.values().flat_map(AccountSurvey::unpaused);
@@ -93,6 +120,13 @@ impl Survey {
 
     pub(super) fn due<'a>(&'a self, rules: &'a PolicyRules, now: Timestamp) -> impl Iterator<Item = &'a UndeclaredKey> {
         self.removals(rules).filter(move |(_, due)| *due <= now).map(|(key, _)| key)
+    }
+
+    /// The denied keys of `account` that go now. A failed list of members leaves open whether a selected one is covered.
+    pub(super) fn denied_due<'a>(&self, rules: &PolicyRules, account: &'a AccountSurvey) -> Vec<&'a UndeclaredKey> {
+        let is_certain = account.coverage == Coverage::Named || !self.membership.is_in_doubt();
+        let may_remove = rules.action == UndeclaredKeyAction::Remove && is_certain;
+        if may_remove { account.removable_denied().collect() } else { Vec::new() }
     }
 
     pub(super) fn due_times<'a>(&'a self, rules: &'a PolicyRules) -> impl Iterator<Item = Timestamp> {

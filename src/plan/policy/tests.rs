@@ -104,8 +104,7 @@ fn checked(id: i64, username: &str, kind: KeyCollection, keys: Vec<Arc<Registere
 
 /// Each of alice's keys was first seen so many seconds ago, and `Remove` was turned on long before.
 fn survey(rules: &PolicyRules, ages: &[i64]) -> Survey {
-    let mut survey = Survey::default();
-    survey.brake = Brake::Released(ago(86_400));
+    let mut survey = Survey { brake: Brake::Released(ago(86_400)), ..Survey::default() };
     survey.begin_anew(&Policy::read(Name::default(), Meta::default(), &Value::Null), rules);
     survey.account("bob").update("bob", rules, checked(3, "bob", KeyCollection::Ssh, Vec::new()), NOW);
     let mut keys = Vec::new();

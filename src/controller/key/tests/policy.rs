@@ -1,4 +1,5 @@
 //! A policy's real steps beside the resources, among stray keys, restores, restarts, edits, renames and hooks.
+//! The policy names user 1, and either names user 2 or selects them through a group.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
@@ -18,7 +19,7 @@ use crate::api::{
 };
 use crate::keys::RegisteredKey;
 use crate::plan::policy::{
-    AccountCheck, Claims, FoundUser, KeyList, Pass, RemovalResult, Step, Survey, next_step, report,
+    AccountCheck, Claims, Coverage, FoundUser, KeyList, Pass, RemovalResult, Role, Step, Survey, next_step, report,
 };
 use crate::plan::tests::fixtures::Connections;
 
@@ -44,6 +45,14 @@ pub enum PolicyEvent {
     Rename(i64),
     /// GitLab hides the user's name, or shows it again.
     Block(i64, bool),
+    /// User 2 joins the group, or leaves it.
+    Join(bool),
+    SetRole(Role),
+    /// User 2 is excluded by their present name, or no longer.
+    Exclude(bool),
+    BreakMemberList(bool),
+    /// The policy's connection denies the key, or no longer. The resources have another connection.
+    Deny(u8, bool),
 }
 
 pub fn histories() -> impl Strategy<Value = Vec<PolicyEvent>> {
@@ -57,6 +66,11 @@ pub fn histories() -> impl Strategy<Value = Vec<PolicyEvent>> {
         2 => (actions, 0..4usize).prop_map(|(action, max_removals)| PolicyEvent::Edit { action, max_removals }),
         1 => (1..3i64).prop_map(PolicyEvent::Rename),
         1 => (1..3i64, any::<bool>()).prop_map(|(user, is_blocked)| PolicyEvent::Block(user, is_blocked)),
+        2 => prop::bool::weighted(0.7).prop_map(PolicyEvent::Join),
+        2 => prop::sample::select(&[Role::Person, Role::Person, Role::Privileged, Role::Bot, Role::Unknown][..]).prop_map(PolicyEvent::SetRole),
+        1 => any::<bool>().prop_map(PolicyEvent::Exclude),
+        1 => prop::bool::weighted(0.4).prop_map(PolicyEvent::BreakMemberList),
+        2 => (0..6u8, prop::bool::weighted(0.7)).prop_map(|(key, is_denied)| PolicyEvent::Deny(key, is_denied)),
     ];
     let between = prop::collection::vec(prop::collection::vec(own, 0..5), 40);
     (history::histories(2, Sources::Both), between).prop_map(|(others, between)| {
@@ -73,6 +87,17 @@ struct Seen {
     is_compliant: bool,
 }
 
+/// What GitLab says of user 2.
+struct Group {
+    has_member: bool,
+    role: Role,
+    is_broken: bool,
+    /// Whether the present pass has listed the members, and found user 2 among them.
+    has_shown_member: bool,
+    /// The policy has found out whom `excludeUsernames` means.
+    has_found_excluded: bool,
+}
+
 pub struct Policed {
     pub model: Model,
     policy: Policy,
@@ -81,6 +106,8 @@ pub struct Policed {
     pass: Option<Pass>,
     renames: HashMap<i64, usize>,
     blocked: BTreeSet<i64>,
+    group: Group,
+    denied: BTreeSet<String>,
     first_seen: HashMap<String, Timestamp>,
     /// When `Remove` was last turned on, or a hold was last in status.
     last_disturbed: Timestamp,
@@ -90,9 +117,10 @@ pub struct Policed {
 }
 
 impl Policed {
-    pub fn new(grace_seconds: u64) -> Self {
+    pub fn new(grace_seconds: u64, has_group: bool) -> Self {
         let spec = json!({
-            "usernames": ["1", "2"],
+            "usernames": if has_group { json!(["1"]) } else { json!(["1", "2"]) },
+            "groups": if has_group { json!(["team"]) } else { json!([]) },
             "kinds": ["SSH"],
             "undeclaredKeys": "Remove",
             "gracePeriod": format!("{grace_seconds}s"),
@@ -108,6 +136,14 @@ impl Policed {
             pass: None,
             renames: HashMap::new(),
             blocked: BTreeSet::new(),
+            group: Group {
+                has_member: true,
+                role: Role::Person,
+                is_broken: false,
+                has_shown_member: false,
+                has_found_excluded: false,
+            },
+            denied: BTreeSet::new(),
             first_seen: HashMap::new(),
             last_disturbed: Timestamp::MIN,
             seen: BTreeMap::new(),
@@ -123,13 +159,7 @@ impl Policed {
             PolicyEvent::Other(event) => self.model.play([event]),
             PolicyEvent::Plant { user, key } => plant(self.model.0.get_mut(), user, &key.to_string()),
             PolicyEvent::Restore(index) => restore(self.model.0.get_mut(), index),
-            PolicyEvent::Begin(hooked) => {
-                let pass = self.pass.insert(Pass::default());
-                match hooked {
-                    Some(user) => pass.hinted.push_back(user.to_string()),
-                    None => pass.round = self.survey.usernames_to_check(),
-                }
-            }
+            PolicyEvent::Begin(hooked) => self.begin_pass(hooked),
             PolicyEvent::Steps(count) => {
                 for _ in 0..count {
                     self.step();
@@ -138,6 +168,7 @@ impl Policed {
             PolicyEvent::Restart => {
                 self.survey = Survey::of(&self.policy);
                 self.seen = self.stored_seen.clone();
+                self.group.has_found_excluded &= !self.policy.status.excluded_accounts.is_empty();
                 self.begin_anew();
             }
             PolicyEvent::Edit { action, max_removals } => {
@@ -153,11 +184,39 @@ impl Policed {
             PolicyEvent::Rename(user) => *self.renames.entry(user).or_default() += 1,
             PolicyEvent::Block(user, true) => _ = self.blocked.insert(user),
             PolicyEvent::Block(user, false) => _ = self.blocked.remove(&user),
+            PolicyEvent::Join(has_member) => self.group.has_member = has_member,
+            PolicyEvent::SetRole(role) => self.group.role = role,
+            PolicyEvent::BreakMemberList(is_broken) => self.group.is_broken = is_broken,
+            PolicyEvent::Exclude(_) if !self.rules.has_selection() => {}
+            PolicyEvent::Exclude(is_excluded) => {
+                self.rules.excluded = if is_excluded { [self.name_of(2)].into() } else { BTreeSet::new() };
+                self.group.has_found_excluded = false;
+                self.play(PolicyEvent::Edit { action: self.rules.action, max_removals: self.rules.max_removals });
+            }
+            PolicyEvent::Deny(key, is_denied) => {
+                self.denied.remove(&key.to_string());
+                if is_denied {
+                    self.denied.insert(key.to_string());
+                }
+                self.rules.denied = Fingerprints::read(&Vec::from_iter(self.denied.clone()));
+                // No key goes by a connection that has been edited.
+                self.pass = None;
+            }
         }
     }
 
     /// Lifts the limit, lets the grace period pass, and returns the keys that are left although nobody names them.
+    /// Before that, one round must remove every denied key, with the brake on and whatever the role.
     pub fn finish(mut self) -> Vec<String> {
+        self.play(PolicyEvent::Join(true));
+        self.play(PolicyEvent::BreakMemberList(false));
+        self.play(PolicyEvent::Exclude(false));
+        self.play(PolicyEvent::Edit { action: UndeclaredKeyAction::Remove, max_removals: 0 });
+        self.run_round();
+        for fingerprint in &self.denied {
+            assert!(!self.model.0.borrow().gitlab.contains_key(fingerprint), "the denied key {fingerprint} stays");
+        }
+        self.play(PolicyEvent::SetRole(Role::Person));
         self.play(PolicyEvent::Edit { action: UndeclaredKeyAction::Remove, max_removals: 1000 });
         self.run_round();
         self.model.play([Event::Wait(self.rules.grace.as_secs())]);
@@ -175,9 +234,57 @@ impl Policed {
         self.pass = None;
     }
 
+    fn name_of(&self, id: i64) -> String {
+        self.renames.get(&id).map_or(id.to_string(), |count| format!("{id}-{count}"))
+    }
+
+    fn look_up(&self, id: i64) -> FoundUser {
+        let role = if id == 2 { self.group.role } else { Role::Privileged };
+        FoundUser { id, username: self.name_of(id), created_at: Some(Timestamp::UNIX_EPOCH), role, namesake: None }
+    }
+
+    fn begin_pass(&mut self, hooked: Option<i64>) {
+        let mut pass = Pass::default();
+        self.group.has_shown_member = false;
+        if let Some(user) = hooked {
+            pass.hinted.push_back(user.to_string());
+        } else {
+            if self.survey.membership.is_due(&self.rules, self.now()) {
+                self.list_members();
+                pass.note(Step::ListMembers, self.now());
+            }
+            pass.round = self.survey.usernames_to_check();
+        }
+        let suspects = self.survey.covered().filter(|(_, account)| account.has_denied_key());
+        pass.suspects = suspects.map(|(username, _)| username.clone()).collect();
+        self.pass = Some(pass);
+    }
+
+    fn list_members(&mut self) {
+        self.group.has_shown_member = self.group.has_member && !self.group.is_broken;
+        if self.group.is_broken {
+            let found = self.survey.findings().count();
+            self.survey.fail_to_list_members(Problem::new(Reason::GitLabUnavailable, ""));
+            assert_eq!(self.survey.findings().count(), found, "a failed list has dropped a finding");
+            return;
+        }
+        for username in self.survey.exclusions.to_look_up(&self.rules) {
+            let found = if username == self.name_of(2) { Ok(2) } else { Err(Problem::new(Reason::UserNotFound, "")) };
+            self.group.has_found_excluded |= found.is_ok();
+            self.survey.exclusions.note_lookup(&username, found).unwrap();
+        }
+        let ids: &[i64] = if self.group.has_member { &[1, 2] } else { &[1] };
+        // User 1 is an administrator, and the list of a group shows no role.
+        let listed = ids.iter().map(|id| FoundUser { role: Role::Unknown, ..self.look_up(*id) }).collect();
+        self.survey.take_members(&self.rules, listed, self.now());
+        if !self.survey.accounts.values().any(|account| account.user_id() == Some(2)) {
+            self.seen.remove(&2);
+        }
+    }
+
     fn run_round(&mut self) {
         self.play(PolicyEvent::Begin(None));
-        self.play(PolicyEvent::Steps(50));
+        self.play(PolicyEvent::Steps(80));
         assert!(self.pass.is_none(), "the pass does not end");
     }
 
@@ -185,7 +292,10 @@ impl Policed {
         let Some(mut pass) = self.pass.take() else { return };
         let step = next_step(&self.rules, &self.survey, &pass, self.now());
         match &step {
-            Step::Check(username) | Step::CheckHinted(username, _) => self.check(username),
+            Step::Check(username) | Step::CheckHinted(username, _) | Step::CheckSuspect(username) => {
+                self.check(username)
+            }
+            Step::ListMembers => self.list_members(),
             Step::SetBrake(brake) => self.survey.brake = *brake,
             Step::Store => self.store(),
             Step::ReadResources(_) => {}
@@ -197,15 +307,16 @@ impl Policed {
     }
 
     fn check(&mut self, username: &str) {
-        let id: i64 = username.parse().unwrap();
-        let account = self.survey.account(username);
-        let not_found = Problem::new(Reason::UserNotFound, "");
-        let renames = self.renames.get(&id);
-        if renames.is_some() || self.blocked.contains(&id) {
-            assert_eq!(account.id_to_follow(Err(&not_found)), Some(id));
+        let id = id_in(username);
+        let user = self.look_up(id);
+        let Some(account) = self.survey.accounts.get_mut(username) else { return };
+        if account.coverage == Coverage::Unconfirmed {
+            return;
         }
-        let present_name = renames.map_or(username.into(), |count| format!("{username}-{count}"));
-        let user = FoundUser { id, username: present_name, created_at: Some(Timestamp::UNIX_EPOCH), namesake: None };
+        if user.username != username || self.blocked.contains(&id) {
+            assert_eq!(account.id_to_follow(Err(&Problem::new(Reason::UserNotFound, ""))), Some(id));
+        }
+        let is_exempt = account.coverage != Coverage::Named && user.role != Role::Person;
 
         let world = &*self.model.0.get_mut();
         let listed = world.stale_lists.as_ref().unwrap_or(&world.gitlab).values().filter(|held| held.user == id);
@@ -214,8 +325,9 @@ impl Policed {
         for key in keys.iter().filter(|key| key.key.fingerprint != BYSTANDER) {
             let fingerprint = &key.key.fingerprint;
             self.first_seen.entry(fingerprint.clone()).or_insert(world.now);
-            seen.is_compliant &= is_vouched_for(world, id, fingerprint);
-            if !is_protected(world, fingerprint) {
+            let is_denied = self.denied.contains(fingerprint);
+            seen.is_compliant &= is_vouched_for(world, id, fingerprint) && !is_denied;
+            if !is_protected(world, fingerprint) && !is_denied && !is_exempt {
                 seen.strays.insert(key.id);
             }
         }
@@ -238,26 +350,37 @@ impl Policed {
     }
 
     fn remove(&mut self, due: &[UndeclaredKey]) {
+        let found = self.look_up(id_in(&due[0].username));
+        let user = found.id;
+        let is_selected = user == 2 && self.rules.has_selection();
+        let account = self.survey.accounts.get_mut(&due[0].username).unwrap();
+        if !account.confirm_user(&found) {
+            return account.fail(Problem::new(Reason::Progressing, ""));
+        }
         let world = self.model.0.get_mut();
         for key in due {
-            let account = self.survey.account(&key.username);
             let fingerprint = key.fingerprint.as_deref().unwrap();
-            let user = key.username.parse().unwrap();
             if let Some(held) =
                 world.gitlab.get(fingerprint).filter(|held| held.user == user && held.key.id == key.key_id)
             {
-                if !account.confirm_removal(key, &held.key, &claims(world, user)) {
+                if !account.confirm_removal(&self.rules, key, &held.key, &claims(world, user)) {
                     continue;
                 }
-                let is_removable = |id: &&i64| {
-                    let mut all = world.gitlab.iter();
-                    all.any(|(fingerprint, held)| held.key.id == **id && !is_protected(world, fingerprint))
-                };
-                let known = self.seen.values().flat_map(|seen| &seen.strays).filter(is_removable).count();
-                let quiet_since = self.first_seen[fingerprint].max(self.last_disturbed);
-                assert!(!is_protected(world, fingerprint), "the protected key {fingerprint} is removed");
-                assert!(known <= self.rules.max_removals, "a key goes while {known} are known");
-                assert!(after(quiet_since, self.rules.grace) <= world.now, "the grace was cut short");
+                assert_eq!(self.rules.action, UndeclaredKeyAction::Remove);
+                assert!(!is_selected || self.group.has_shown_member, "a key goes without a list that has its user");
+                assert!(!is_selected || !self.group.has_found_excluded, "an excluded user loses a key");
+                if !self.denied.contains(fingerprint) {
+                    let is_removable = |id: &&i64| {
+                        let mut all = world.gitlab.iter();
+                        all.any(|(fingerprint, held)| held.key.id == **id && !is_protected(world, fingerprint))
+                    };
+                    let known = self.seen.values().flat_map(|seen| &seen.strays).filter(is_removable).count();
+                    let quiet_since = self.first_seen[fingerprint].max(self.last_disturbed);
+                    assert!(!is_protected(world, fingerprint), "the protected key {fingerprint} is removed");
+                    assert!(known <= self.rules.max_removals, "a key goes while {known} are known");
+                    assert!(after(quiet_since, self.rules.grace) <= world.now, "the grace was cut short");
+                    assert!(!is_selected || found.role == Role::Person, "{:?} loses a key", found.role);
+                }
                 world.gitlab.remove(fingerprint);
                 world.given_up.insert(fingerprint.into());
             }
@@ -267,6 +390,10 @@ impl Policed {
             seen.is_compliant = seen.strays.is_empty();
         }
     }
+}
+
+fn id_in(username: &str) -> i64 {
+    username[..1].parse().unwrap()
 }
 
 fn claims(world: &World, user: i64) -> Claims {

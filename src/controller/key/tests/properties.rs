@@ -97,8 +97,8 @@ proptest! {
     }
 
     #[test]
-    fn a_policy_heeds_its_brake_and_removes_no_protected_key_and_in_the_end_every_other(history in policy::histories(), grace in 0..2u64) {
-        let mut policed = Policed::new(grace * 100);
+    fn a_policy_heeds_its_brake_and_removes_no_protected_key_and_in_the_end_every_other(history in policy::histories(), grace in 0..2u64, has_group: bool) {
+        let mut policed = Policed::new(grace * 100, has_group);
         for event in history {
             policed.play(event);
         }
