@@ -9,6 +9,7 @@ mod simulator;
 
 mod ansible;
 mod audit;
+mod everyone;
 mod fleet;
 mod hooks;
 mod large;
@@ -28,9 +29,10 @@ use table::Table;
 
 type Part = (&'static str, fn(&mut Table));
 
-const PARTS: [Part; 9] = [
+const PARTS: [Part; 10] = [
     ("validate", validate::measure),
     ("audit", audit::measure),
+    ("everyone", everyone::measure),
     ("throughput", throughput::measure),
     ("processor", throughput::processor),
     ("removal", removal::measure),
