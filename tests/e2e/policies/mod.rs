@@ -4,7 +4,9 @@ mod accounts;
 mod brake;
 mod commands;
 mod declared;
+mod denied;
 mod findings;
+mod selections;
 
 use crate::prelude::*;
 

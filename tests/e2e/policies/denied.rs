@@ -1,0 +1,83 @@
+//! A denied key is the one exception to every protection.
+
+use super::*;
+
+fn deny(env: &TestEnv, keys: &[&TestKey]) {
+    let fingerprints: Vec<&str> = keys.iter().map(|key| key.fingerprint.as_str()).collect();
+    env.edit(CONNECTION, "default", json!({"deniedFingerprints": fingerprints}));
+}
+
+#[test]
+fn a_denied_key_goes_from_any_covered_account_past_every_protection() {
+    let (env, _operator) = TestEnv::running();
+    let bot = env.gitlab.state().add_bot("bot");
+    env.gitlab.state().add_group("bots", &[bot]);
+    let allowed = stray(&env, ALICE, KeyType::Ssh);
+    let declared = stray(&env, BOB, KeyType::Ssh);
+    let of_root = stray(&env, ROOT, KeyType::Gpg);
+    let of_bot = stray(&env, bot, KeyType::Ssh);
+    let bystander = stray(&env, ALICE, KeyType::Ssh);
+    env.connect("other", &env.gitlab.url, ROOT_TOKEN, json!({}));
+    let elsewhere = json!({"username": "bob", "title": "stray", "connectionRef": {"name": "other"}, "interval": "1h"});
+    env.place("key", &declared, elsewhere);
+    let spec = json!({
+        "usernames": [], "allUsers": true, "groups": ["bots"], "allowedFingerprints": [allowed.fingerprint],
+        "gracePeriod": "1h", "maxRemovals": 0, "interval": "1h",
+    });
+    enforce(&env, spec);
+    env.reason(POLICY, "policy", "TooManyRemovals");
+
+    let unseen = stray(&env, BOB, KeyType::Ssh);
+    let denied = [&allowed, &declared, &of_root, &of_bot, &unseen];
+    deny(&env, &denied);
+    for key in denied {
+        wait_for_removal(&env, key);
+    }
+    wait_for_findings(&env, 1);
+    assert_eq!(env.fingerprints(), [bystander.fingerprint]);
+    assert_eq!(env.writes().iter().filter(|write| *write == "POST 202").count(), 1);
+}
+
+#[test]
+fn under_report_a_denied_key_is_a_finding_until_it_is_no_longer_denied() {
+    let (env, operator) = TestEnv::running();
+    stray(&env, ALICE, KeyType::Ssh);
+    let key = stray(&env, BOB, KeyType::Ssh);
+    police(&env, json!({"usernames": ["alice", "bob"], "allowedFingerprints": [key.fingerprint]}));
+    wait_for_findings(&env, 1);
+    deny(&env, &[&key]);
+    let first = &wait_for_findings(&env, 2)["status"]["undeclared"][0];
+    assert_eq!(first["fingerprint"], key.fingerprint);
+    assert_eq!(first["denied"], true);
+    env.wait_for_event("KeyDenied");
+    wait_for_checks(&operator);
+    deny(&env, &[]);
+    wait_for_findings(&env, 1);
+    assert_eq!(env.writes(), NO_WRITES);
+}
+
+#[test]
+fn a_known_key_goes_though_the_read_limit_holds_the_round_back() {
+    let (env, _operator) = TestEnv::running();
+    let key = stray(&env, ALICE, KeyType::Ssh);
+    for number in 0..30 {
+        env.gitlab.state().add_user(&format!("user-{number}"));
+    }
+    env.edit(CONNECTION, "default", json!({"userReadsPerMinute": 8}));
+    env.ready(CONNECTION, "default");
+    enforce(&env, json!({"allUsers": true, "allowedFingerprints": [key.fingerprint], "interval": "1h"}));
+    assert_says(message(&env.reason(POLICY, "policy", "RateLimited")), "status.checkedCount");
+    deny(&env, &[&key]);
+    wait_within(Duration::from_secs(30), || "the key's removal".into(), || env.held(&key).is_none().then_some(()));
+}
+
+#[test]
+fn an_excluded_account_is_not_covered() {
+    let (env, operator) = TestEnv::running();
+    let keys = [ALICE, BOB].map(|user| stray(&env, user, KeyType::Ssh));
+    deny(&env, &[&keys[0], &keys[1]]);
+    enforce(&env, json!({"allUsers": true, "excludeUsernames": ["alice"]}));
+    wait_for_removal(&env, &keys[1]);
+    wait_for_checks(&operator);
+    assert!(env.held(&keys[0]).is_some());
+}
