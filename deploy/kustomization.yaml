@@ -11,4 +11,4 @@ resources:
 images:
   - name: gitlab-keys-operator
     newName: gitlab-keys-operator
-    newTag: 0.1.0
+    newTag: 0.2.0
