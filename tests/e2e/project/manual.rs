@@ -25,7 +25,7 @@ fn pages() -> Vec<String> {
 }
 
 /// The anchor that GitLab and GitHub give each heading of a page.
-fn anchors(text: &str) -> Vec<String> {
+pub fn anchors(text: &str) -> Vec<String> {
     let mut anchors = Vec::new();
     // Every second part is a code block, where `#` begins a comment.
     for line in text.split("```").step_by(2).flat_map(str::lines) {
@@ -82,7 +82,7 @@ fn every_field_reason_and_flag_is_documented() {
     }
     let reasons = schemars::schema_for!(gitlab_keys_operator::api::Reason).to_value();
     for reason in reasons["oneOf"].as_array().unwrap() {
-        assert_says(&read("docs/troubleshooting.md"), &format!("| `{}` |", reason["const"].as_str().unwrap()));
+        assert_says(&read("docs/troubleshooting.md"), &format!("\n### {}\n", reason["const"].as_str().unwrap()));
     }
     for command in ["run", "validate", "plan", "export", "audit", "crds"] {
         let help = run(program().args([command, "--help"]), "").ok();
