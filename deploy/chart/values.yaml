@@ -55,6 +55,8 @@ serviceMonitor:
 alerts:
   enabled: false
   labels: {}
+  # Each alert links to an entry of this page. The default is its path in the source: give the address of your copy.
+  runbookURL: docs/troubleshooting.md
 # A ConfigMap for Grafana's sidecar. With no labels, it gets grafana_dashboard: "1".
 dashboard:
   enabled: false

@@ -22,7 +22,14 @@ metadata:
   {{- include "gitlab-keys.metadata" . | nindent 2 }}
   labels: {{ toJson .Values.alerts.labels }}
 spec:
-  {{- .Files.Get "alerts.yaml" | nindent 2 }}
+  {{- $page := "docs/troubleshooting.md" }}
+  {{- $rules := .Files.Get "alerts.yaml" | replace $page (.Values.alerts.runbookURL | default $page) }}
+  {{- if .Values.serviceMonitor.enabled }}
+  {{- /* The labels of this release's series are known, so another release cannot hide its absence. */}}
+  {{- $own := printf "absent(gitlabkeys_active{job=%q,namespace=%q})" (include "gitlab-keys.name" .) .Release.Namespace }}
+  {{- $rules = replace "absent(gitlabkeys_active)" $own $rules }}
+  {{- end }}
+  {{- $rules | nindent 2 }}
 {{- end }}
 {{- if (.Values.dashboard).enabled }}
 ---
