@@ -121,6 +121,9 @@ impl<'a> UserList<'a> {
                 return Err(Error::new(Failure::Unavailable, "a user left between two pages, which can hide another"));
             }
             if reply.is_last_page(page.rows < PAGE_SIZE) {
+                if total.is_some_and(|total| total > self.seen.len() as u64) {
+                    return Err(Error::new(Failure::Unavailable, "the pages have fewer users than their total says"));
+                }
                 return Ok(self.finish());
             }
             if page.new_rows == 0 {
