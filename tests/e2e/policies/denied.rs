@@ -81,3 +81,15 @@ fn an_excluded_account_is_not_covered() {
     wait_for_checks(&operator);
     assert!(env.held(&keys[0]).is_some());
 }
+
+#[test]
+fn a_denied_gpg_key_that_the_token_may_not_revoke_is_deleted_with_a_warning() {
+    let (env, _operator) = TestEnv::running();
+    let key = stray(&env, ALICE, KeyType::Gpg);
+    let refusal = Reply::message(403, "403 Forbidden");
+    env.gitlab.state().inject(move |request| request.path.ends_with("/revoke").then(|| Fault::Reply(refusal.clone())));
+    deny(&env, &[&key]);
+    enforce(&env, json!({"gracePeriod": "1h"}));
+    env.wait_for_event("NotRevoked");
+    assert_eq!(env.writes(), ["POST 403", "DELETE 204"]);
+}
