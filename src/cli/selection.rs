@@ -6,7 +6,7 @@ use super::arguments::group;
 use super::remote::{Remote, RemoteAccount};
 use super::terminal;
 use crate::api::PathOrId;
-use crate::api::declaration::UserSelector;
+use crate::api::declaration::{UserSelector, plain_username};
 use crate::api::url::BaseUrl;
 use crate::gitlab::User;
 use crate::keys::text::visible;
@@ -22,10 +22,10 @@ pub struct SelectionArgs {
     users: Vec<String>,
     /// Every member of a group, inherited and invited ones too; may be repeated
     #[arg(long = "group", value_name = "PATH_OR_ID", value_delimiter = ',', value_parser = group)]
-    groups: Vec<PathOrId>,
+    pub groups: Vec<PathOrId>,
     /// Every person on the instance, without bots, service accounts and internal users
     #[arg(long)]
-    all_users: bool,
+    pub all_users: bool,
 }
 
 #[derive(Default)]
@@ -90,6 +90,11 @@ impl SelectionArgs {
             return Err("--all-users and --group need a token; set GITLAB_TOKEN to one with read_api");
         }
         Ok(())
+    }
+
+    /// Whether the account is among those that are given one by one.
+    pub fn names(&self, username: &str) -> bool {
+        !self.has_lists() || self.users.iter().any(|name| plain_username(name.trim()) == plain_username(username))
     }
 
     fn has_lists(&self) -> bool {

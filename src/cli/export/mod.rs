@@ -60,15 +60,26 @@ impl Export {
             None => text.extend(accounts.iter().map(|account| account.manifests.concat())),
         }
         if self.policy {
-            let usernames: BTreeSet<String> = accounts.iter().filter_map(|account| account.username.clone()).collect();
-            for usernames in Vec::from_iter(usernames).chunks(MAX_USERNAMES) {
-                text += &self.template.policy(usernames);
-            }
+            text += &self.policies(&accounts);
         }
         terminal::print(&text)?;
         let key_count = accounts.iter().map(|account| account.manifests.len()).sum();
         terminal::tell(&format!("Exported {}.", counted(key_count, "key")));
         Ok(())
+    }
+
+    /// A group, or everyone, stays a selection. Joiners are then covered, and `Remove` spares administrators and bots.
+    fn policies(&self, accounts: &[ExportedAccount]) -> String {
+        let usernames = accounts.iter().filter_map(|account| account.username.clone());
+        let named: BTreeSet<String> = usernames.filter(|username| self.selection.names(username)).collect();
+        let named = Vec::from_iter(named);
+        let mut chunks = named.chunks(MAX_USERNAMES);
+        let first = chunks.next().unwrap_or_default();
+        let mut text = self.template.policy(first, &self.selection.groups, self.selection.all_users);
+        for usernames in chunks {
+            text += &self.template.policy(usernames, &[], false);
+        }
+        text
     }
 
     async fn read_accounts(&self) -> Result<Vec<ExportedAccount>, String> {

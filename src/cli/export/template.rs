@@ -2,7 +2,7 @@
 
 use crate::api::names::{API_VERSION, digest};
 use crate::api::view::KeyCollection;
-use crate::api::{ConnectionKind, ConnectionRef};
+use crate::api::{ConnectionKind, ConnectionRef, PathOrId};
 use crate::cli::arguments::{namespace_name, object_name};
 use crate::cli::remote::RemoteAccount;
 use crate::keys::RegisteredKey;
@@ -70,10 +70,16 @@ impl Template {
     }
 
     /// Its name comes from the accounts, so that two exports can be applied side by side.
-    pub fn policy(&self, usernames: &[String]) -> String {
-        let head = self.head("UserKeyPolicy", &format!("accounts-{}", &digest(usernames)[..HASH_DIGITS]));
-        let names: String = usernames.iter().map(|name| format!("    - {}\n", quoted(name))).collect();
-        format!("{head}  undeclaredKeys: Report\n  usernames:\n{names}")
+    pub fn policy(&self, usernames: &[String], groups: &[PathOrId], all_users: bool) -> String {
+        let groups: Vec<String> = groups.iter().map(PathOrId::to_string).collect();
+        let mut covered = [usernames, &groups].concat();
+        let mut fields = list("usernames", usernames) + &list("groups", &groups);
+        if all_users {
+            covered.push("*".into());
+            fields += "  allUsers: true\n";
+        }
+        let head = self.head("UserKeyPolicy", &format!("accounts-{}", &digest(&covered)[..HASH_DIGITS]));
+        format!("{head}  undeclaredKeys: Report\n{fields}")
     }
 
     pub fn key(&self, kind: KeyCollection, account: &RemoteAccount, key: &RegisteredKey) -> String {
@@ -107,6 +113,15 @@ impl Template {
         }
         text
     }
+}
+
+/// Nothing for an empty list.
+fn list(name: &str, items: &[String]) -> String {
+    if items.is_empty() {
+        return String::new();
+    }
+    let lines: String = items.iter().map(|item| format!("    - {}\n", quoted(item))).collect();
+    format!("  {name}:\n{lines}")
 }
 
 fn field(name: &str, value: Option<&str>) -> String {

@@ -56,3 +56,22 @@ fn an_exported_policy_finds_its_accounts_compliant() {
     assert_eq!(spec["undeclaredKeys"], json!("Report"));
     assert_eq!(env.writes(), NO_WRITES);
 }
+
+#[test]
+fn an_exported_policy_keeps_a_selection_and_names_only_those_given_by_name() {
+    let (env, _operator) = TestEnv::running();
+    let id = env.gitlab.state().add_group("team", &[ROOT, ALICE]).to_string();
+    for (words, field, value, usernames) in [
+        (&["--all-users"][..], "allUsers", json!(true), Value::Null),
+        (&["--group", &id, "--user", "@Bob"], "groups", json!([id]), json!(["bob"])),
+    ] {
+        let text = command(&env, &[&["export", "--policy"], words].concat(), "").ok();
+        env.kubectl(&["apply", "-f", "-"], &text).ok();
+        let name = env.names(POLICY).remove(0);
+        let policy = env.ready(POLICY, &name);
+        assert_eq!(policy["spec"][field], value);
+        assert_eq!(policy["spec"]["usernames"], usernames);
+        assert_eq!(policy["status"]["coveredCount"], 3);
+        env.remove(POLICY, &name);
+    }
+}
