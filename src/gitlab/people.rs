@@ -12,6 +12,7 @@ use crate::api::{Failure, PathOrId, Urgency};
 const PAGE_SIZE: usize = 100;
 /// Enough for two million users.
 const MAX_PAGES: usize = 20_000;
+const MAX_READINGS: usize = 4;
 /// `humans` is the newest filter. The other two do most of its work on releases that ignore it.
 /// With the oldest user first, a joiner does not shift the pages. Only administrators may choose the order.
 const PEOPLE_QUERY: [(&str, &str); 5] = [
@@ -111,26 +112,39 @@ impl<'a> UserList<'a> {
         Err(endless())
     }
 
-    /// GitLab gives no total above 10,000 rows, so there a removal between two pages goes unnoticed.
-    async fn follow_offsets(&mut self, mut reply: Reply, urgency: Urgency) -> Result<Vec<User>, Error> {
-        let mut last_total = None;
-        for next_page in 2..=MAX_PAGES {
-            let page = self.take_in(&reply)?;
-            let total = reply.total();
-            if total.zip(last_total).is_some_and(|(now, before)| now < before) {
-                return Err(Error::new(Failure::Unavailable, "a user left between two pages, which can hide another"));
+    /// A departure between two pages hides a user on the later one, and a joiner can keep the total the same. But the
+    /// next reading then lacks a user of the one before, so a list of several pages is read until that does not happen.
+    async fn follow_offsets(&mut self, mut first: Reply, urgency: Urgency) -> Result<Vec<User>, Error> {
+        let mut earlier: Option<HashSet<i64>> = None;
+        for reading in 1..=MAX_READINGS {
+            let end = self.read_to_end(first, urgency).await?;
+            let users = self.finish();
+            let seen = std::mem::take(&mut self.seen);
+            let is_steady = end.pages == 1 || earlier.is_some_and(|earlier| earlier.is_subset(&seen));
+            if is_steady && end.total.is_none_or(|total| total <= seen.len() as u64) {
+                return Ok(users);
             }
+            if reading == MAX_READINGS {
+                break;
+            }
+            earlier = Some(seen);
+            first = self.read_later(&[], urgency).await?;
+        }
+        let words = "the list kept changing, or has fewer users than its total says";
+        let advice = Some("Try again. If this lasts, check whether a proxy caches GitLab's replies.");
+        Err(Error { advice, ..Error::new(Failure::Unavailable, words) })
+    }
+
+    async fn read_to_end(&mut self, mut reply: Reply, urgency: Urgency) -> Result<End, Error> {
+        for pages in 1..MAX_PAGES {
+            let page = self.take_in(&reply)?;
             if reply.is_last_page(page.rows < PAGE_SIZE) {
-                if total.is_some_and(|total| total > self.seen.len() as u64) {
-                    return Err(Error::new(Failure::Unavailable, "the pages have fewer users than their total says"));
-                }
-                return Ok(self.finish());
+                return Ok(End { pages, total: reply.total() });
             }
             if page.new_rows == 0 {
                 break;
             }
-            last_total = total;
-            reply = self.read_later(&[("page", &next_page.to_string())], urgency).await?;
+            reply = self.read_later(&[("page", &(pages + 1).to_string())], urgency).await?;
         }
         Err(endless())
     }
@@ -162,6 +176,13 @@ impl<'a> UserList<'a> {
 struct Page {
     rows: usize,
     new_rows: usize,
+}
+
+/// How one reading by offsets has ended.
+struct End {
+    pages: usize,
+    /// GitLab gives none above 10,000 rows.
+    total: Option<u64>,
 }
 
 fn endless() -> Error {
