@@ -1,5 +1,6 @@
 //! Reads accounts and keys from GitLab for `plan`, `export` and `audit`.
 
+use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::num::NonZeroU32;
 use std::path::PathBuf;
@@ -11,13 +12,16 @@ use crate::api::declaration::UserSelector;
 use crate::api::time::parse_timeout;
 use crate::api::url::BaseUrl;
 use crate::api::view::{KeyCollection, Limits};
-use crate::api::{DEFAULT_URL, Freshness, PathOrId, Problem, Reason, Token, Urgency};
+use crate::api::{DEFAULT_URL, Failure, Freshness, PathOrId, Problem, Reason, Token, Urgency};
 use crate::gitlab::{self, Client, Credentials, KeyOwner, KeyRoutes, Observer, Session, Tls, User, is_ssh_key_taken};
 use crate::keys::{RegisteredKey, text::decode_lossy};
 use crate::manifests::Severity;
 
 /// A command asks about each user once, and waits out every rate limit.
 const PATIENT: Freshness = Freshness::ANY.with_urgency(Urgency::WaitAndRetry);
+
+/// The pauses before each further attempt at a list, which together outlast a short restart of GitLab.
+const OUTAGE_PAUSES_SECONDS: [u64; 4] = [1, 2, 4, 8];
 
 #[derive(clap::Args)]
 pub struct RemoteArgs {
@@ -47,6 +51,8 @@ pub struct RemoteArgs {
 pub struct Remote {
     session: Session,
     pub url: BaseUrl,
+    /// A list has failed through all its attempts, and none has been read since.
+    is_down: Cell<bool>,
 }
 
 #[derive(Clone)]
@@ -107,7 +113,7 @@ impl RemoteArgs {
             token_is_new_until: None,
             observer: Arc::new(WaitNotice),
         };
-        Ok(Remote { session: Session::new(client, Arc::default()), url })
+        Ok(Remote { session: Session::new(client, Arc::default()), url, is_down: Cell::new(false) })
     }
 }
 
@@ -173,18 +179,42 @@ impl Remote {
 
     pub async fn keys(&self, account: &RemoteAccount, kind: KeyCollection) -> Result<Vec<RegisteredKey>, Problem> {
         terminal::progress(&format!("Reading the keys of {}", account.name()));
-        self.keys_quietly(account, kind).await
+        let keys = self.routes(account, kind).list(Urgency::WaitAndRetry).await;
+        keys.map_err(|error| self.problem_with_keys(error, account))
     }
 
-    /// For a caller that shows progress of its own.
-    pub async fn keys_quietly(
+    /// For a run over thousands of accounts, which shows progress of its own and must outlast a short outage.
+    pub async fn keys_patiently(
         &self,
         account: &RemoteAccount,
         kind: KeyCollection,
     ) -> Result<Vec<RegisteredKey>, Problem> {
-        let routes = KeyRoutes { client: self.session.client(), collection: kind, owner: account.owner };
-        let keys = routes.list(Urgency::WaitAndRetry).await;
-        keys.map_err(|error| self.problem(error, &format!("read the keys of {}", account.name())))
+        let mut pauses = OUTAGE_PAUSES_SECONDS.into_iter();
+        loop {
+            let error = match self.routes(account, kind).list(Urgency::WaitAndRetry).await {
+                Ok(keys) => {
+                    self.is_down.set(false);
+                    return Ok(keys);
+                }
+                Err(error) => error,
+            };
+            if matches!(error.failure, Failure::Unavailable | Failure::NoAnswer) && !self.is_down.get() {
+                if let Some(pause) = pauses.next() {
+                    tokio::time::sleep(Duration::from_secs(pause)).await;
+                    continue;
+                }
+                self.is_down.set(true);
+            }
+            return Err(self.problem_with_keys(error, account));
+        }
+    }
+
+    fn routes(&self, account: &RemoteAccount, kind: KeyCollection) -> KeyRoutes {
+        KeyRoutes { client: self.session.client(), collection: kind, owner: account.owner }
+    }
+
+    fn problem_with_keys(&self, error: gitlab::Error, account: &RemoteAccount) -> Problem {
+        self.problem(error, &format!("read the keys of {}", account.name()))
     }
 
     pub async fn is_administrator(&self) -> bool {

@@ -12,7 +12,9 @@ use crate::gitlab::User;
 use crate::keys::text::visible;
 use crate::manifests::Severity;
 
-const NOT_ADMINISTRATOR: &str = "without an administrator's token, blocked users may be missing and bots may be listed";
+const NOT_ADMINISTRATOR: &str = "blocked users may be missing and bots may be listed, since the token is not an \
+    administrator's, or lacks the admin_mode scope";
+const EMPTY_GROUP: &str = "a group has no members of its own; those of its subgroups and projects are not selected";
 
 #[derive(clap::Args)]
 pub struct SelectionArgs {
@@ -64,7 +66,9 @@ impl SelectionArgs {
             match (remote.account(&selector).await, selector) {
                 (Ok(account), _) => selection.accounts.push(account),
                 (Err(problem), UserSelector::Name(name)) => {
-                    selection.unread.push(UnreadAccount { username: Some(name), message: problem.message });
+                    // A command has neither of the fields that the advice names.
+                    let message = problem.message.replace("username or userID", "--user");
+                    selection.unread.push(UnreadAccount { username: Some(name), message });
                 }
                 (Err(problem), _) => return Err(problem.message),
             }
@@ -116,7 +120,11 @@ impl SelectionArgs {
         let mut users = Vec::new();
         for group in &self.groups {
             terminal::progress(&format!("Listing the members of {group}"));
-            users.extend(remote.group_members(group).await.map_err(|problem| problem.message)?);
+            let members = remote.group_members(group).await.map_err(|problem| problem.message)?;
+            if members.is_empty() && !warnings.contains(&EMPTY_GROUP) {
+                warnings.push(EMPTY_GROUP);
+            }
+            users.extend(members);
         }
         if self.all_users {
             terminal::progress("Listing the people");

@@ -157,7 +157,7 @@ struct AuditedAccount {
 
 async fn audit_account(remote: &Remote, account: &RemoteAccount, rules: &Rules) -> AuditedAccount {
     // GitLab limits the reads of each kind apart, so neither needs to wait for the other.
-    let lists = future::join_all(KeyCollection::ALL.map(|kind| remote.keys_quietly(account, kind))).await;
+    let lists = future::join_all(KeyCollection::ALL.map(|kind| remote.keys_patiently(account, kind))).await;
     let now = Timestamp::now();
     let mut audited = AuditedAccount::default();
     for (kind, list) in KeyCollection::ALL.into_iter().zip(lists) {

@@ -52,6 +52,10 @@ impl Report {
 
     pub fn text(&self) -> String {
         let mut text = self.summary();
+        // A report is often passed on without what went to standard error.
+        for warning in &self.warnings {
+            text += &format!("Note that {warning}.\n");
+        }
         if self.sought.is_empty() {
             text += "No rule was given. Add one, such as --max-age 365d, or list every key with --output csv.\n";
         }

@@ -52,8 +52,9 @@ fn all_users_are_the_people_at_two_calls_each_on_new_and_old_releases() {
         let mut expected = people(&gitlab);
         expected.swap(0, 1);
         assert_eq!(usernames(ran), expected);
-        // The token's owner, three pages, and one refused request for a keyset.
-        assert_eq!(gitlab.state().log.len(), 2 * PEOPLE + 1 + 3 + usize::from(predates_keyset));
+        // The token's owner, three pages that are read twice by offset, and one refused request for a keyset.
+        let pages = if predates_keyset || ignores_keyset { 6 } else { 3 };
+        assert_eq!(gitlab.state().log.len(), 2 * PEOPLE + 1 + pages + usize::from(predates_keyset));
     }
 }
 
@@ -94,7 +95,6 @@ fn a_list_that_is_not_whole_is_an_error_and_nothing_is_reported() {
         (false, Reply::text(200, "<html>"), "not JSON"),
         (false, endless, "its pages do not end"),
         (true, Reply::json(200, rows(101)).with("x-next-page", 3), "its pages do not end"),
-        (true, Reply::json(200, rows(102)).with("x-total", PEOPLE - 1), "a user left between two pages"),
         (true, Reply::json(200, json!([])).with("x-total", PEOPLE), "fewer users than their total"),
     ] {
         gitlab.state().heal();
@@ -120,8 +120,34 @@ fn groups_by_path_or_id_give_each_member_once_with_no_look_up() {
     let names = usernames(select(&gitlab, ALICE_TOKEN, &["--group", "platform/web.js", "--group", &other]));
     assert_eq!(names.len(), 152);
     assert_eq!(names[..2], ["alice", "bob"]);
-    // The token's owner, and three pages of members.
-    assert_eq!(gitlab.state().log.len(), 2 * 152 + 1 + 3);
+    // The token's owner, two pages that are read twice, and the other group's one.
+    assert_eq!(gitlab.state().log.len(), 2 * 152 + 1 + 5);
+
+    gitlab.state().add_group("empty", &[]);
+    assert_says(&select(&gitlab, ALICE_TOKEN, &["--group", "empty"]).stderr, "a group has no members");
+}
+
+#[test]
+fn a_member_who_slips_between_two_pages_is_still_read() {
+    let gitlab = instance();
+    gitlab.state().add_group("team", &Vec::from_iter(101..231));
+    // The first page is from before the member with id 100 left, and before another joined.
+    let rows = (100..200).map(|id| json!({"id": id, "username": format!("u{id}")})).collect();
+    let outdated = Reply::json(200, rows).with("x-total", 130).with("x-next-page", 2);
+    gitlab.state().inject(once(|request| request.path.ends_with("/members/all"), Fault::Reply(outdated)));
+    let expected: Vec<String> = (101..231).map(|id| gitlab.state().user(id).username.clone()).collect();
+    assert_eq!(usernames(select(&gitlab, ROOT_TOKEN, &["--group", "team"])), expected);
+}
+
+#[test]
+fn a_passing_outage_costs_no_account() {
+    let gitlab = instance();
+    let mut failures = 0..12;
+    gitlab.state().inject(move |request| {
+        let fails = request.path.ends_with("/gpg_keys") && failures.next().is_some();
+        fails.then(|| Fault::Reply(Reply::text(502, "<html>")))
+    });
+    assert_eq!(usernames(select(&gitlab, ROOT_TOKEN, &["--all-users"])), people(&gitlab));
 }
 
 #[test]
