@@ -8,9 +8,11 @@ use jiff::Timestamp;
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric};
 use prometheus_client::metrics::{MetricType, gauge::ConstGauge};
+use serde::Deserialize;
+use serde_json::Value;
 
-use crate::api::Reason;
 use crate::api::view::{Connection, KeyResource, Name, ResourceKind};
+use crate::api::{Condition, Reason};
 use crate::cluster::{Cache, Cluster, ObjectKind};
 use crate::plan::key::Repair;
 use crate::runtime::Metrics;
@@ -40,10 +42,39 @@ impl fmt::Debug for Gauges {
 impl Collector for Gauges {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
         let cache = self.0.cache();
+        let active = std::iter::once(Series { labels: Vec::new(), value: 1 });
+        gauge(&mut encoder, "gitlabkeys_active", "Present on the replica that does the work.", active)?;
+        encode_not_ready(&mut encoder, &cache)?;
         encode_keys(&mut encoder, &cache)?;
         encode_policies(&mut encoder, &cache)?;
         encode_tokens(&mut encoder, &cache)
     }
+}
+
+fn encode_not_ready(encoder: &mut DescriptorEncoder, cache: &Cache) -> fmt::Result {
+    let mut series = Vec::new();
+    for entry in cache.keys() {
+        let key = &entry.resource;
+        // Suspending a resource does not excuse a key that should be gone and is still live.
+        let is_excused = key.declaration.suspend && key.reason() != Some(Reason::DeleteFailed);
+        if !key.is_ready() && !is_excused {
+            series.push(Series::not_ready(key.id.kind.name(), &key.id.name, key.verdict()));
+        }
+    }
+    for policy in cache.policies() {
+        let is_suspended = policy.rules.as_ref().is_ok_and(|rules| rules.suspend);
+        if !policy.is_ready() && !is_suspended {
+            series.push(Series::not_ready(ObjectKind::Policy.name(), &policy.name, policy.verdict()));
+        }
+    }
+    for connection in cache.connections() {
+        // A connection that no shard uses is never checked, and so has no condition.
+        let ready = Condition::find(&connection.status.conditions, "Ready");
+        if ready.is_some() && !connection.is_ready() {
+            series.push(Series::not_ready(ObjectKind::of_connection(&connection.name).name(), &connection.name, ready));
+        }
+    }
+    gauge(encoder, "gitlabkeys_not_ready", "A key, policy or connection that is not ready.", series.into_iter())
 }
 
 fn encode_keys(encoder: &mut DescriptorEncoder, cache: &Cache) -> fmt::Result {
@@ -99,6 +130,14 @@ impl Series {
         let labels =
             vec![("kind", kind.into()), ("namespace", name.namespace.to_string()), ("name", name.name.to_string())];
         Self { labels, value }
+    }
+
+    /// Only a known reason becomes a label, since alerts make a link of it.
+    fn not_ready(kind: &str, name: &Name, ready: Option<&Condition>) -> Self {
+        let reason = ready.and_then(|ready| Reason::deserialize(Value::from(ready.reason.as_str())).ok());
+        let mut series = Self::of(kind, name, 1);
+        series.labels.push(("reason", reason.unwrap_or(Reason::Progressing).to_string()));
+        series
     }
 }
 

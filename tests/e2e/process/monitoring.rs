@@ -2,8 +2,9 @@
 
 use std::process::Command;
 
+use crate::install::{objects, rendered};
 use crate::prelude::*;
-use crate::project::manual::read;
+use crate::project::manual::{anchors, read};
 
 #[test]
 fn metrics_follow_the_resources_and_carry_no_title_or_path() {
@@ -46,6 +47,57 @@ fn metrics_follow_the_resources_and_carry_no_title_or_path() {
     }
     env.remove(SSH, "dated");
     wait_until("the series to go", || !operator.fetch("/metrics").1.contains("dated"));
+}
+
+#[test]
+fn only_what_is_not_ready_has_a_series_with_its_reason() {
+    let (env, operator) = TestEnv::running();
+    env.place("sound", &TestKey::ssh(), json!({}));
+    env.declare("paused", &TestKey::ssh(), json!({"suspend": true}));
+    env.reason(SSH, "paused", "Suspended");
+    env.declare("key", &TestKey::ssh(), json!({"username": "nobody"}));
+    env.connect("wrong", &env.gitlab.url, "not-a-token", json!({}));
+    crate::policies::police(&env, json!({"connectionRef": {"name": "missing"}}));
+    let series = || {
+        let (_, text) = operator.fetch("/metrics");
+        text.lines().filter(|line| line.starts_with("gitlabkeys_not_ready")).map(String::from).collect::<Vec<_>>()
+    };
+    let namespace = &env.namespace;
+    let line = |kind: &str, name: &str, reason: &str| {
+        format!(r#"gitlabkeys_not_ready{{kind="{kind}",namespace="{namespace}",name="{name}",reason="{reason}"}} 1"#)
+    };
+    let expected = [
+        line(SSH, "key", "UserNotFound"),
+        line(POLICY, "policy", "ConnectionNotReady"),
+        line(CONNECTION, "wrong", "Unauthorized"),
+    ];
+    wait_until("the three series", || series() == expected);
+
+    env.edit(SSH, "key", json!({"username": "alice"}));
+    env.delete(POLICY, "policy");
+    env.set_secret("wrong", &[("token", ROOT_TOKEN.as_bytes())]);
+    wait_until("the series to go", || series().is_empty());
+}
+
+#[test]
+fn every_alert_links_to_an_entry_of_the_page_that_the_chart_is_given() {
+    let known = anchors(&read("docs/troubleshooting.md"));
+    let reasons = schemars::schema_for!(gitlab_keys_operator::api::Reason).to_value();
+    for (value, page) in [("null", "docs/troubleshooting.md"), ("https://a.test/b?c", "https://a.test/b?c")] {
+        let settings = format!("alerts.enabled=true,serviceMonitor.enabled=true,alerts.runbookURL={value}");
+        let all = objects(&rendered(&["--set", &settings]).ok());
+        let rules = &all["PrometheusRule gitlab-keys-operator"]["spec"]["groups"][0]["rules"];
+        assert_says(&rules.to_string(), r#"absent(gitlabkeys_active{job=\"gitlab-keys-operator\","#);
+        for rule in rules.as_array().unwrap() {
+            let (base, anchor) = rule["annotations"]["runbook_url"].as_str().unwrap().split_once('#').unwrap();
+            assert_eq!(base, page);
+            for reason in reasons["oneOf"].as_array().unwrap() {
+                let reason = reason["const"].as_str().unwrap().to_lowercase();
+                let anchor = anchor.replace("{{ $labels.reason | toLower }}", &reason);
+                assert!(known.contains(&anchor), "{anchor}");
+            }
+        }
+    }
 }
 
 #[test]
