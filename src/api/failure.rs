@@ -9,6 +9,8 @@ pub enum Failure {
     Unavailable,
     /// The request may have been carried out, or may still be.
     NoAnswer,
+    /// A gateway refuses requests of this kind. It may have passed this one on and refused the reply.
+    Blocked,
     /// Status 500: GitLab itself failed on this request.
     Crashed,
     Unauthorized,
@@ -27,7 +29,7 @@ pub enum Failure {
 impl Failure {
     /// Whether a write that failed in this way may have taken effect.
     pub fn is_uncertain(self) -> bool {
-        matches!(self, Self::NoAnswer | Self::Crashed)
+        matches!(self, Self::NoAnswer | Self::Blocked | Self::Crashed)
     }
 
     /// Whether an add was refused as a duplicate is, with no other objection.

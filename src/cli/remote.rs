@@ -228,12 +228,7 @@ impl Remote {
     }
 
     fn problem(&self, error: gitlab::Error, attempt: &str) -> Problem {
-        let mut problem = error.problem(&format!("{attempt} at {}", self.url));
-        if problem.reason == Reason::Forbidden {
-            problem.message =
-                format!("Could not {attempt} at {}: {error}. Set GITLAB_TOKEN to a token with read_api.", self.url);
-        }
-        problem
+        error.problem(&format!("{attempt} at {}", self.url))
     }
 }
 

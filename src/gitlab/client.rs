@@ -6,12 +6,13 @@ use std::time::{Duration, Instant};
 use jiff::fmt::rfc2822::DateTimeParser;
 use jiff::{SignedDuration, Timestamp};
 use parking_lot::Mutex;
-use reqwest::header::{CONTENT_TYPE, DATE, HeaderMap, RETRY_AFTER};
+use reqwest::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, DATE, HeaderMap, RETRY_AFTER};
 use reqwest::{Method, RequestBuilder};
 use serde_json::Value;
 use tokio::sync::OwnedRwLockReadGuard;
 
 use super::pacer::{LimitedRead, WINDOW};
+use super::proxy::is_proxied;
 use super::refusal::{Refusal, classify};
 use super::{Credentials, Error, LiveToken, Pacer, ReadBudget, tls};
 use crate::api::time::until;
@@ -100,6 +101,13 @@ impl Reply {
     }
 
     pub fn json(&self) -> Result<Value, Error> {
+        if self.headers.get(CONTENT_ENCODING).is_some_and(|encoding| encoding != "identity") {
+            let advice = Some("Have the gateway or proxy in front of GitLab honour Accept-Encoding.");
+            return Err(Error {
+                advice,
+                ..Error::new(Failure::NoAnswer, "the reply is compressed, which was not asked for")
+            });
+        }
         serde_json::from_slice(&self.body).map_err(|_| Error::not_gitlab("it is not JSON, and may be a sign-in page"))
     }
 }
@@ -221,10 +229,11 @@ impl Client {
         body: Option<Value>,
         success: u16,
     ) -> Result<Reply, Error> {
-        // Without a content type, a read-only instance answers a DELETE with a redirect.
+        // Without a content type, a read-only instance answers a DELETE with a redirect. Without a length, some
+        // load balancers answer 411.
         let finish = |request: RequestBuilder| match &body {
             Some(body) => request.json(body),
-            None => request.header(CONTENT_TYPE, "application/json"),
+            None => request.header(CONTENT_TYPE, "application/json").header(CONTENT_LENGTH, 0),
         };
         self.send(method, route, success, finish).await
     }
@@ -331,7 +340,7 @@ impl Client {
         tracing::debug!(%method, route = route.name, status, "GitLab request");
         self.observer.requested(method.as_str(), route.name, status);
 
-        let reply = received?;
+        let reply = received.map_err(|error| self.with_advice_on_proxy(error))?;
         if reply.status != success {
             return Err(self.note_refusal(&method, route, &reply));
         }
@@ -339,10 +348,21 @@ impl Client {
         Ok(reply)
     }
 
+    /// A connection that fails is the one to the proxy, if there is one.
+    fn with_advice_on_proxy(&self, mut error: Error) -> Error {
+        if error.advice.is_none() && is_proxied(&self.base) {
+            error.advice = Some(
+                "The request went to the proxy in HTTPS_PROXY, HTTP_PROXY or ALL_PROXY. Check its address, its \
+                 password and that it allows GitLab, or list GitLab in NO_PROXY.",
+            );
+        }
+        error
+    }
+
     /// Turns an unsuccessful reply into an error, and holds later requests back if the reply asks for a wait.
     fn note_refusal(&self, method: &Method, route: &Route, reply: &Reply) -> Error {
         let status = reply.status;
-        let refusal = Refusal { method, route: route.name, status, body: &reply.body };
+        let refusal = Refusal { method, route: route.name, path: &route.path, status, body: &reply.body };
         let mut error = classify(&refusal, &self.credentials);
         error.status = Some(status);
 

@@ -3,10 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::advice::GATEWAY;
 use crate::api::{Failure, Problem, Reason};
-
-const GATEWAY: &str =
-    "If this lasts, check the URL, and whether a gateway, firewall or proxy answers in GitLab's place.";
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{words}")]
@@ -14,7 +12,7 @@ pub struct Error {
     pub failure: Failure,
     /// What happened. It holds nothing that changes from one retry to the next.
     pub words: String,
-    /// The fix, where more is known than `failure` says.
+    /// The fix, where more is known than `failure` says. It comes before any advice of a caller's own.
     pub advice: Option<&'static str>,
     /// Where to put another token, if this one was refused.
     pub token_source: Option<Arc<str>>,
@@ -29,12 +27,8 @@ impl Error {
     }
 
     /// For a reply that GitLab did not write. A gateway can replace the reply to a write that was carried out.
-    pub(super) fn from_gateway(words: String) -> Self {
-        Self { advice: Some(GATEWAY), ..Self::new(Failure::NoAnswer, words) }
-    }
-
     pub(super) fn not_gitlab(what: &str) -> Self {
-        Self::from_gateway(format!("the reply is not GitLab's: {what}"))
+        Self { advice: Some(GATEWAY), ..Self::new(Failure::NoAnswer, format!("the reply is not GitLab's: {what}")) }
     }
 
     /// Whether a fine-grained token lacks a permission. A blocked owner or wrong scopes are refused in other words.
@@ -57,14 +51,17 @@ impl Error {
     pub fn problem(&self, attempt: &str) -> Problem {
         let (reason, advice) = match self.failure {
             Failure::Paced | Failure::RateLimited => (Reason::RateLimited, "The work goes on when the limit allows."),
-            Failure::Unavailable | Failure::NoAnswer | Failure::Crashed | Failure::KeyNotFound => {
+            Failure::Crashed => {
+                (Reason::GitLabUnavailable, "If this lasts, have an administrator look in GitLab's logs.")
+            }
+            Failure::Unavailable | Failure::NoAnswer | Failure::Blocked | Failure::KeyNotFound => {
                 (Reason::GitLabUnavailable, "If this lasts, check the URL, the CA and the way to GitLab.")
             }
             Failure::Unauthorized => (Reason::Unauthorized, "Supply a valid token."),
             Failure::Forbidden => (
                 Reason::Forbidden,
-                "The token needs the api scope; for another user's keys it must be an administrator's, \
-                 with admin_mode if Admin Mode is on.",
+                "The token's owner may not do this. For another user's keys, use an administrator's token, with \
+                 the admin_mode scope if Admin Mode is on.",
             ),
             Failure::UserNotFound => (Reason::UserNotFound, "Correct username or userID."),
             Failure::Taken => (
@@ -80,11 +77,15 @@ impl Error {
             }
             Failure::Rejected => (Reason::Rejected, "Change the key or the spec to meet the instance's rules."),
         };
-        let advice = match (self.failure, &self.token_source, self.advice) {
+        let mut advice = match (self.failure, &self.token_source, self.advice) {
             (Failure::Unauthorized, Some(source), None) => format!("Supply a valid token in {source}."),
             (Failure::Unauthorized, Some(source), Some(known)) => format!("{known} It goes in {source}."),
             _ => self.advice.unwrap_or(advice).into(),
         };
+        // GitLab answers a request without a token as it answers one with a token that it does not know.
+        if self.says_token_is_unknown() && self.advice.is_none() {
+            advice.push_str(" If the token is valid, check that no proxy drops the Authorization header.");
+        }
         let mut problem = Problem::new(reason, format!("Could not {attempt}: {}. {advice}", self.words));
         if self.failure == Failure::NothingCreated {
             problem.stalled = false;

@@ -1,5 +1,6 @@
 //! A typed client for GitLab's key routes, with paging, pacing and shared reads.
 
+mod advice;
 mod client;
 mod credentials;
 mod error;

@@ -202,7 +202,10 @@ impl Pacer {
         let mut state = self.state.lock();
         match error {
             Some(error)
-                if matches!(error.failure, Failure::NoAnswer | Failure::Unavailable | Failure::Unauthorized) =>
+                if matches!(
+                    error.failure,
+                    Failure::NoAnswer | Failure::Blocked | Failure::Unavailable | Failure::Unauthorized
+                ) =>
             {
                 state.failures_in_a_row = state.failures_in_a_row.saturating_add(1);
                 if state.failures_in_a_row >= FAILURES_BEFORE_PAUSE {

@@ -68,7 +68,7 @@ fn with_advice_on_group(error: Error) -> Error {
         }
         _ => return error,
     };
-    Error { advice: Some(advice), ..error }
+    Error { advice: error.advice.or(Some(advice)), ..error }
 }
 
 /// A list while its pages are read.

@@ -5,6 +5,8 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use url::{Host, Url};
 
+use crate::api::url::BaseUrl;
+
 const SCHEMES: [&str; 6] = ["http", "https", "socks4", "socks4a", "socks5", "socks5h"];
 
 /// The value of the variable `name`, or else of its lower-case spelling. An empty value counts as unset.
@@ -24,6 +26,15 @@ pub fn proxy_for(target: &Url, variables: &[&str]) -> Result<Option<Url>, String
     }
     let proxy = parse_proxy(text.trim());
     proxy.map(Some).ok_or_else(|| format!("{name} must be an address such as http://proxy:3128 or socks5://proxy:1080"))
+}
+
+/// The variables that may name the proxy for `url`, in the order in which they count.
+pub(super) fn variables_for(url: &BaseUrl) -> [&'static str; 2] {
+    if url.is_https() { ["HTTPS_PROXY", "ALL_PROXY"] } else { ["HTTP_PROXY", "ALL_PROXY"] }
+}
+
+pub(super) fn is_proxied(url: &BaseUrl) -> bool {
+    matches!(proxy_for(&url.to_url(), &variables_for(url)), Ok(Some(_)))
 }
 
 fn parse_proxy(text: &str) -> Option<Url> {

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use reqwest::Method;
 use serde_json::{Map, Value};
 
-use super::{Credentials, Error};
+use super::{Credentials, Error, advice};
 use crate::api::Failure;
 use crate::keys::text::one_line;
 
@@ -46,8 +46,16 @@ pub struct Refusal<'a> {
     pub method: &'a Method,
     /// Such as `/user/keys`.
     pub route: &'a str,
+    /// The route as it was sent, with its ids filled in.
+    pub path: &'a str,
     pub status: u16,
     pub body: &'a [u8],
+}
+
+impl Refusal<'_> {
+    pub fn has_encoded_slash(&self) -> bool {
+        self.path.contains("%2F")
+    }
 }
 
 pub fn classify(refusal: &Refusal, credentials: &Credentials) -> Error {
@@ -60,19 +68,33 @@ pub fn classify(refusal: &Refusal, credentials: &Credentials) -> Error {
         "" => format!("the server answered {status}"),
         quote => format!("{speaker} answered {status} \"{quote}\""),
     };
-    match failure(refusal, &fields, credentials.is_token_in(&said)) {
-        Some(Failure::Unauthorized) => Error {
-            advice: credentials.likely_mistake(),
-            token_source: credentials.token_source.clone(),
-            ..Error::new(Failure::Unauthorized, words("GitLab"))
-        },
-        Some(failure) => Error::new(failure, words("GitLab")),
-        None if (300..400).contains(&status) => {
-            let words = format!("the server answered {status}, a redirect, which is never followed");
-            Error { failure: Failure::Unavailable, ..Error::from_gateway(words) }
+    let Some(failure) = failure(refusal, &fields, credentials.is_token_in(&said)) else {
+        return from_gateway(refusal, words("the server"));
+    };
+    let mut error = Error::new(failure, words("GitLab"));
+    error.advice = match failure {
+        Failure::Unauthorized | Failure::Forbidden if !credentials.has_token() => Some(advice::NO_TOKEN),
+        Failure::Unauthorized => {
+            error.token_source = credentials.token_source.clone();
+            credentials.likely_mistake()
         }
-        None => Error::from_gateway(words("the server")),
-    }
+        Failure::Forbidden => advice::for_forbidden(refusal, &said),
+        Failure::Unavailable => advice::for_unavailable(refusal, &said),
+        _ => None,
+    };
+    error
+}
+
+fn from_gateway(refusal: &Refusal, words: String) -> Error {
+    let error = match refusal.status {
+        status @ 300..400 => Error::new(
+            Failure::Unavailable,
+            format!("the server answered {status}, a redirect, which is never followed"),
+        ),
+        403 | 405 | 411 | 413 | 501 => Error::new(Failure::Blocked, words),
+        _ => Error::new(Failure::NoAnswer, words),
+    };
+    Error { advice: Some(advice::for_gateway(refusal)), ..error }
 }
 
 /// `None` if the reply is not in the shape that GitLab gives that status. Gateways answer in JSON too.
@@ -85,9 +107,12 @@ fn failure(refusal: &Refusal, fields: &Map<String, Value>, quotes_token: bool) -
     let is_numbered = message.starts_with(&format!("{status} ")) || error.starts_with(&format!("{status} "));
     Some(match (status, by_field) {
         (400 | 422, Some(by_field)) => validation_failure(refusal.route, by_field),
+        // Every add has a key, so it was lost on the way.
+        (400, _) if error.starts_with("key is missing") => Failure::Unavailable,
         (400 | 422, _) if is_numbered || PARAMETERS.iter().any(|name| error.starts_with(name)) => Failure::Rejected,
         (401, _) if is_numbered || error == "invalid_token" || quotes_token => Failure::Unauthorized,
         (403, _) if error.starts_with("insufficient_") || message == "403 Forbidden" => Failure::Forbidden,
+        (403, _) if is_numbered && advice::for_barred_owner(message).is_some() => Failure::Forbidden,
         // A read-only organization refuses only writes, in translated words. So a refused read, or a message about
         // the account, means that the token's owner is barred.
         (403, _) if is_numbered && (refusal.method == Method::GET || message.contains("account")) => Failure::Forbidden,
@@ -165,7 +190,10 @@ mod tests {
     fn error(method: Method, status: u16, body: &str) -> Error {
         let token = crate::api::Token::read(b"s3cret").ok();
         let credentials = Credentials::new(token, [("X-Gate".into(), b"Basic open-sesame".into())]).unwrap();
-        classify(&Refusal { method: &method, route: "/user/keys", status, body: body.as_bytes() }, &credentials)
+        classify(
+            &Refusal { method: &method, route: "/user/keys", path: "/user/keys", status, body: body.as_bytes() },
+            &credentials,
+        )
     }
 
     #[test]
@@ -199,6 +227,51 @@ mod tests {
             (502, "", NoAnswer),
         ] {
             assert_eq!(error(Method::POST, status, body).failure, failure, "{status} {body}");
+        }
+    }
+
+    #[test]
+    fn a_barred_owner_gets_its_own_advice_on_reads_and_writes() {
+        for (said, fix) in [
+            ("Your account has been blocked.", "blocked or banned"),
+            ("Your account is pending approval from your administrator and hence blocked.", "approve"),
+            ("Your account has been deactivated by your administrator.", "activate the account"),
+            ("You (@alice) must accept the Terms of Service in order to perform this action.", "accept the terms"),
+            ("Your primary email address is not confirmed.", "Confirm the primary"),
+            ("Your password expired.", "new password"),
+            ("This action cannot be performed by internal users", "another account's"),
+        ] {
+            for method in [Method::GET, Method::POST] {
+                let error = error(method, 403, &format!(r#"{{"message":"403 Forbidden - {said}"}}"#));
+                assert_eq!(error.failure, Forbidden, "{said}");
+                let message = error.problem("try").message;
+                assert!(message.contains(fix) && !message.contains("scope"), "{message}");
+            }
+        }
+    }
+
+    #[test]
+    fn the_advice_fits_the_cause() {
+        for (status, body, fix) in [
+            (403, r#"{"error":"insufficient_scope"}"#, "needs the api scope"),
+            (403, r#"{"error":"insufficient_granular_scope"}"#, "lacks a permission"),
+            (403, r#"{"message":"403 Forbidden"}"#, "Admin Mode"),
+            (403, r#"{"message":"You cannot perform write operations on a read-only instance"}"#, "read-only for now"),
+            (403, r#"{"message":"403 Forbidden - Diese Organisation ist schreibgeschützt."}"#, "read-only for now"),
+            (503, r#"{"message":"GitLab Maintenance: system is in maintenance mode"}"#, "read-only for now"),
+            (500, r#"{"message":"500 Internal Server Error"}"#, "GitLab's logs"),
+            (401, r#"{"message":"401 Unauthorized"}"#, "drops the Authorization header"),
+            (400, r#"{"error":"key is missing, title is missing"}"#, "dropped its body"),
+            (403, "Forbidden", "blocked this address"),
+            (302, "", "sign-in page"),
+            (405, "", "refuses this method"),
+            (501, "", "refuses this method"),
+            (407, "", "wants a password"),
+            (411, "", "Content-Length"),
+            (413, "", "size of requests"),
+        ] {
+            let message = error(Method::POST, status, body).problem("try").message;
+            assert!(message.contains(fix), "{message}");
         }
     }
 

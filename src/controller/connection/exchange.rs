@@ -38,7 +38,7 @@ pub async fn exchange(client: Arc<Client>, order: Order, mut secret: TokenSecret
         hold.release_with(issued.token.clone(), LONGEST_LAG);
     }
     let is_only_copy = result.is_ok() && order.method == Method::Rotate;
-    let reply = result.map_or_else(|error| Reply::Failed(error.failure, error.words), Reply::Issued);
+    let reply = result.map_or_else(|error| Reply::Failed(error.failure, error.words, error.advice), Reply::Issued);
     let attempts = if is_only_copy { u32::MAX } else { ATTEMPTS };
     for failures in 0..attempts {
         match store(&order, &reply, &mut secret, failures).await {

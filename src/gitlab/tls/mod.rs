@@ -5,6 +5,7 @@ mod verifier;
 
 use std::sync::Arc;
 
+use reqwest::header::{ACCEPT_ENCODING, CACHE_CONTROL, HeaderMap, HeaderValue};
 use reqwest::{Proxy, redirect::Policy};
 use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
@@ -14,7 +15,7 @@ use secrecy::{ExposeSecret, SecretString};
 use self::verifier::{Verifier, public_key_of};
 use crate::api::names::{OPERATOR, digest};
 use crate::api::url::BaseUrl;
-use crate::gitlab::proxy_for;
+use crate::gitlab::proxy::{proxy_for, variables_for};
 
 pub(super) use errors::explain;
 
@@ -39,12 +40,17 @@ impl Tls {
 
     /// No error quotes the PEM texts.
     pub fn http_client(&self, url: &BaseUrl) -> Result<reqwest::Client, String> {
-        let variables = if url.is_https() { ["HTTPS_PROXY", "ALL_PROXY"] } else { ["HTTP_PROXY", "ALL_PROXY"] };
+        let variables = variables_for(url);
         // The client would go direct for a proxy that it cannot use, so that is an error now.
         proxy_for(&url.to_url(), &variables)?;
+        // Without these, a gateway is free to compress a reply, or to answer from its cache.
+        let mut headers = HeaderMap::new();
+        headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
+        headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-cache"));
         // A followed redirect could turn a refused DELETE into a 200, or carry the token elsewhere.
         let builder = reqwest::Client::builder()
             .redirect(Policy::none())
+            .default_headers(headers)
             .pool_max_idle_per_host(MAX_IDLE_SOCKETS)
             .proxy(Proxy::custom(move |target| proxy_for(target, &variables).ok().flatten()))
             .user_agent(format!("{OPERATOR}/{}", env!("CARGO_PKG_VERSION")));

@@ -184,18 +184,19 @@ pub fn is_concerned(resource: &KeyResource, declared: Option<&str>, old: &Finger
     is_named || may_be_allowed || may_be_denied
 }
 
-/// Whether a denied key is deleted after its removal by `method` has failed. A key that the token may not revoke must
-/// not stay live.
+/// Whether a denied key is deleted after its removal by `method` has failed. A key must not stay live because the
+/// token may not revoke it, or because a gateway refuses revocations.
 pub fn falls_back_to_deletion(method: RemovalMethod, failure: Failure) -> bool {
-    method == RemovalMethod::Revoke && failure == Failure::Forbidden
+    method == RemovalMethod::Revoke && matches!(failure, Failure::Forbidden | Failure::Blocked)
 }
 
 /// The warning for a denied GPG key that had to be deleted.
 pub fn warn_of_deletion(account: &Account, fingerprint: &str) -> Event {
     let note = format!(
-        "The token may not revoke the denied key {fingerprint} on {}, so it was deleted, and the commits that it \
-         signed stay verified. To unverify them, give the token the Revoke permission on GPG keys, and add the key \
-         in GitLab once more, so that it can be revoked.",
+        "The token may not revoke the denied key {fingerprint} on {}, or a gateway refused the request. So it was \
+         deleted, and the commits that it signed stay verified. To unverify them, give the token the Revoke permission \
+         on GPG keys or have the gateway allow the request, and add the key in GitLab once more, so that it can be \
+         revoked.",
         account.describe()
     );
     Event::warning("NotRevoked", note)

@@ -10,8 +10,8 @@ use crate::api::{Failure, IssuedToken};
 #[derive(Clone, Debug)]
 pub enum Reply {
     Issued(IssuedToken),
-    /// The rotation failed, with this message from GitLab.
-    Failed(Failure, String),
+    /// The rotation failed, with this message from GitLab, and the fix if the reply shows its cause.
+    Failed(Failure, String, Option<&'static str>),
 }
 
 /// What to store, given what the Secret holds by now. `None` if there is nothing to store.
@@ -30,7 +30,10 @@ pub fn settle(order: &Order, reply: &Reply, found: Option<&StoredToken>, now: Ti
             Some(found) if still_claimed.is_none() && has_later_token(found, issued) => None,
             _ => Some(rotated(still_claimed.unwrap_or(&order.claimed), order, issued, now)),
         },
-        (Reply::Failed(failure, words), _) => Some(with_setback(still_claimed?, order, *failure, words, now)),
+        (Reply::Failed(failure, words, fix), method) => {
+            let fix = fix.unwrap_or(advice(*failure, method));
+            Some(with_setback(still_claimed?, order, *failure, words, fix, now))
+        }
     }
 }
 
@@ -50,7 +53,14 @@ fn with_token_to_revoke(found: &StoredToken, order: &Order, issued: &IssuedToken
 }
 
 /// The rotation has failed. Its claim stays only if GitLab may yet carry it out.
-fn with_setback(claimed: &StoredToken, order: &Order, failure: Failure, words: &str, now: Timestamp) -> StoredToken {
+fn with_setback(
+    claimed: &StoredToken,
+    order: &Order,
+    failure: Failure,
+    words: &str,
+    fix: &str,
+    now: Timestamp,
+) -> StoredToken {
     claimed.edited(|state| {
         if !failure.is_uncertain() {
             state.claim = None;
@@ -61,7 +71,7 @@ fn with_setback(claimed: &StoredToken, order: &Order, failure: Failure, words: &
         if words.contains("already revoked") {
             state.note_ended(&order.claimed.token, now);
         }
-        let message = format!("Could not rotate the token: {words}. {}", advice(failure, order.method));
+        let message = format!("Could not rotate the token: {words}. {fix}");
         state.note_setback(message, &order.occasion, now);
     })
 }

@@ -205,3 +205,74 @@ fn a_socks_proxy_carries_whatever_no_proxy_does_not_exempt() {
         assert_eq!(is_direct(&env.cluster.server), exempts_cluster, "{no_proxy}");
     }
 }
+
+#[test]
+fn every_write_passes_a_load_balancer_that_demands_a_length() {
+    let (env, _operator) = TestEnv::running();
+    env.gitlab.state().inject(|request| {
+        let is_refused = request.is_write() && !request.headers.contains_key("content-length");
+        is_refused.then(|| Fault::Reply(Reply::text(411, "<html>Length Required</html>")))
+    });
+    env.place("key", &TestKey::new(KeyType::Gpg), json!({"deletionPolicy": "Revoke"}));
+    env.remove(GPG, "key");
+    env.place("key", &TestKey::ssh(), json!({}));
+    env.remove(SSH, "key");
+    assert_eq!(env.writes(), ["POST 201", "POST 202", "POST 201", "DELETE 204"]);
+    for entry in &env.gitlab.state().log {
+        assert_eq!(entry.request.headers["cache-control"], "no-cache");
+        assert_eq!(entry.request.headers["accept-encoding"], "identity");
+    }
+}
+
+#[test]
+fn a_denied_gpg_key_that_a_gateway_shields_is_reported_and_then_deleted() {
+    let (env, operator) = TestEnv::running();
+    let key = TestKey::new(KeyType::Gpg);
+    env.place("key", &key, json!({}));
+    let refusal = || Fault::Reply(Reply::text(405, "<html>Not Allowed</html>"));
+    env.gitlab.state().inject(move |request| request.is_write().then(refusal));
+    env.edit(CONNECTION, "default", json!({"deniedFingerprints": [key.fingerprint]}));
+    env.wait_for(GPG, "key", |object| {
+        has_reason(object, "DeleteFailed") && message(object).contains("proxy probably refuses this method")
+    });
+    wait_until("the series", || operator.metric(&["gitlabkeys_not_ready", "DeleteFailed"]) == 1.0);
+    {
+        let mut gitlab = env.gitlab.state();
+        gitlab.heal();
+        gitlab.inject(move |request| request.path.ends_with("/revoke").then(refusal));
+    }
+    env.reason(GPG, "key", "KeyDenied");
+    env.wait_for_event("NotRevoked");
+    assert_eq!(env.held(&key), None);
+}
+
+#[test]
+fn a_proxy_that_decodes_a_slash_is_named() {
+    let (env, _) = super::service_accounts::with_service_account();
+    let no_route = || Fault::Reply(Reply::error(404, "404 Not Found"));
+    env.gitlab.state().inject(move |request| request.path.contains("%2F").then(no_route));
+    let _operator = env.start();
+    assert_says(message(&env.reason(CONNECTION, "default", "Forbidden")), "decoded or refused the %2F");
+}
+
+#[test]
+fn a_command_names_the_cause_of_a_refusal() {
+    let gitlab = Simulator::start();
+    let export = || {
+        let mut command = program();
+        command.args(["export", "--url", &gitlab.url]).env("GITLAB_TOKEN", ALICE_TOKEN);
+        command
+    };
+    gitlab.state().token(ALICE_TOKEN).scopes = vec!["read_repository"];
+    assert_says(&run(&mut export(), "").stderr, "needs the read_api scope");
+    gitlab.state().user(ALICE).is_blocked = true;
+    assert_says(&run(&mut export(), "").stderr, "owner is blocked or banned");
+
+    gitlab.state().inject(|_| Some(Fault::Reply(Reply::text(200, "packed").with("content-encoding", "gzip"))));
+    assert_says(&run(&mut export(), "").stderr, "honour Accept-Encoding");
+
+    let proxy = Simulator::start();
+    proxy.state().inject(|_| Some(Fault::Cut { does_work: false, then: Box::new(|| {}) }));
+    let through_proxy = run(export().env("HTTP_PROXY", &proxy.url).env("NO_PROXY", "other.test"), "");
+    assert_says(&through_proxy.stderr, "went to the proxy");
+}

@@ -78,9 +78,9 @@ impl ServiceAccounts {
             Failure::Rejected => "Check the instance's rules for the tokens of service accounts.".into(),
             Failure::UserNotFound => format!("Only an account that {creator} itself has made can be managed."),
             failure if failure == Failure::Forbidden || is_not_found => {
-                "Check serviceAccounts, and that the token has the api scope and is that of an Owner of the group, or \
-                 of a Maintainer of the project."
-                    .into()
+                let usual = "Check serviceAccounts, and that the token has the api scope and is that of an Owner of \
+                             the group, or of a Maintainer of the project.";
+                error.advice.unwrap_or(usual).into()
             }
             _ => return error.problem(&attempt),
         };

@@ -110,11 +110,15 @@ impl GitLab {
     pub fn rotate(&mut self, order: &Order) -> Reply {
         let old = &order.claimed.token;
         if !matches!(self.check(old), Check::Accepted(_)) {
-            return Reply::Failed(Failure::Unauthorized, String::new());
+            return Reply::Failed(Failure::Unauthorized, String::new(), None);
         }
         if !self.works(old) {
             let is_revoked = self.id(old).is_some_and(|id| !self.is_live(id));
-            return Reply::Failed(Failure::Rejected, if is_revoked { "Token already revoked" } else { "" }.into());
+            return Reply::Failed(
+                Failure::Rejected,
+                if is_revoked { "Token already revoked" } else { "" }.into(),
+                None,
+            );
         }
         let parent = if order.method == Method::Rotate { self.id(old) } else { None };
         if let Some(parent) = parent {

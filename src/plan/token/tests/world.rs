@@ -218,7 +218,7 @@ impl World {
                 assert!(self.is_excused || !is_reuse, "a revoked token is rotated");
                 let reply = works.then(|| self.gitlab.rotate(&order));
                 self.is_excused |= fault == Fault::AfterWork && !self.is_admin;
-                let unanswered = Reply::Failed(Failure::NoAnswer, String::new());
+                let unanswered = Reply::Failed(Failure::NoAnswer, String::new(), None);
                 reconcile.unsettled = Some((*order, if has_failed { unanswered } else { reply.unwrap() }));
             }
             Step::Revoke(token) => {
