@@ -153,7 +153,14 @@ impl<'a> ConnectionReconciler<'a> {
             listed.map_err(|error| all.problem(&error, "list the service accounts"))?;
         }
         let (user_id, username) = owner.map(|owner| (owner.id, owner.username)).unzip();
-        Ok(Accepted { user_id, username, expires_at: facts.expires_at, version: facts.version })
+        Ok(Accepted {
+            user_id,
+            username,
+            expires_at: facts.expires_at,
+            version: facts.version,
+            lacks_api_scope: facts.lacks_api_scope,
+            lacks_admin_mode: facts.lacks_admin_mode,
+        })
     }
 }
 

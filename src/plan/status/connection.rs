@@ -16,6 +16,8 @@ pub struct Accepted {
     pub username: Option<String>,
     pub expires_at: Option<Timestamp>,
     pub version: Option<String>,
+    pub lacks_api_scope: bool,
+    pub lacks_admin_mode: bool,
 }
 
 pub struct Report {
@@ -49,7 +51,7 @@ pub fn report(
     if connection.asks_for_check() {
         status.last_handled_reconcile_at = connection.meta.requests.reconcile.clone();
     }
-    if let Ok(Accepted { user_id, username, expires_at, version }) = probe.clone() {
+    if let Ok(Accepted { user_id, username, expires_at, version, .. }) = probe.clone() {
         status = ConnectionStatus { user_id, username, token_expires_at: expires_at, version, ..status };
     }
     describe_renewal(&mut status, connection, renewal, problem, now);
@@ -60,6 +62,7 @@ pub fn report(
     let renewal_notices = renewal.iter().flat_map(|renewal| &renewal.notices);
     let notices: Vec<&Event> = warning.iter().chain(renewal_notices).chain(notices).collect();
     let mut sentences = vec![problem.map_or(success(connection), |problem| &problem.message)];
+    sentences.extend(probe.as_ref().ok().and_then(limit_of_token));
     sentences.extend(notices.iter().map(|notice| &*notice.note));
     let message = sentences.join(" ");
     let failure = problem.map(|problem| Problem { message: message.clone(), ..problem.clone() });
@@ -163,6 +166,17 @@ fn warn_of_expiry(status: &mut ConnectionStatus, renewal: Option<&token::Outcome
     status.warned_of_expiry = Some(expiry);
     let fix = if renewal.is_some() { "Its rotation has failed" } else { "Replace it, or set tokenRotation" };
     Some(Event::warning("TokenExpiringSoon", format!("The token expires at {expiry}. {fix}.")))
+}
+
+/// Such a token is enough for a policy that only reports, so this is no problem and no warning.
+fn limit_of_token(accepted: &Accepted) -> Option<&'static str> {
+    if accepted.lacks_api_scope {
+        Some("It lacks the api scope, so it can only read: no key can be added or removed with it.")
+    } else if accepted.lacks_admin_mode {
+        Some("Admin Mode is on and it lacks the admin_mode scope, so it cannot act as an administrator.")
+    } else {
+        None
+    }
 }
 
 fn success(connection: &Connection) -> &'static str {

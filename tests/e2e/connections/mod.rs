@@ -122,3 +122,17 @@ fn connections_that_share_an_administrators_token_do_not_take_their_checks_for_a
     wait_until("the events", || env.count_events("KeyAdded") == 6);
     assert_eq!(env.count_events("GitLabUnavailable"), 0);
 }
+
+#[test]
+fn a_connection_says_what_its_token_cannot_do() {
+    let env = TestEnv::bare(&SHARED);
+    env.gitlab.state().settings.admin_mode = true;
+    env.gitlab.state().token(ALICE_TOKEN).scopes = vec!["read_api"];
+    for (name, token) in [("reader", ALICE_TOKEN), ("root", ROOT_TOKEN), ("writer", BOB_TOKEN)] {
+        env.connect(name, &env.gitlab.url, token, json!({}));
+    }
+    let _operator = env.start();
+    assert_says(message(&env.ready(CONNECTION, "reader")), "it can only read");
+    assert_says(message(&env.ready(CONNECTION, "root")), "lacks the admin_mode scope");
+    assert_eq!(message(&env.ready(CONNECTION, "writer")), "GitLab accepts the token.");
+}
