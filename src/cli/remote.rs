@@ -97,6 +97,9 @@ impl RemoteArgs {
             identity: read_file("--client-cert-file", &self.client_cert_file)?
                 .map(|chain| format!("{chain}\n{key}").into()),
         };
+        for warning in tls.warnings() {
+            terminal::diagnose(Severity::Warning, &warning);
+        }
         let client = Client {
             http: tls.http_client(&url)?,
             base: url.clone(),

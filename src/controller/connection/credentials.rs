@@ -104,6 +104,7 @@ impl<'a> Loader<'a> {
             }),
             session: Session::new(client, self.read_budgets.clone()),
             url: url.to_string(),
+            ca_warnings: tls.warnings(),
             token_digest,
         }))
     }

@@ -14,6 +14,8 @@ pub struct OpenConnection {
     pub session: Session,
     pub url: String,
     pub(super) service_accounts: Option<ServiceAccounts>,
+    /// What is amiss in the CA, though the connection can be used.
+    pub(super) ca_warnings: Vec<String>,
     pub(super) token_digest: String,
     /// A digest of everything that the session was made from.
     pub(super) digest: String,

@@ -62,6 +62,7 @@ impl<'a> ConnectionReconciler<'a> {
             Err(problem) => Err(problem),
         };
         let mut notices = Vec::from_iter(self.check_hook_secret(&connection).await);
+        notices.extend(self.check_ca(&connection).await);
         if probe.is_ok() {
             notices.extend(self.tend_service_accounts(&connection).await);
         }
@@ -98,6 +99,11 @@ impl<'a> ConnectionReconciler<'a> {
             Err(problem) => problem.reason != Reason::KubernetesError,
         };
         is_missing.then(|| connection::hook_secret_missing(&entry.object.name, &entry.key))
+    }
+
+    async fn check_ca(&self, connection: &Connection) -> Vec<Event> {
+        let Ok(open) = self.context.sessions.open(connection).await else { return Vec::new() };
+        open.ca_warnings.iter().map(|warning| Event::warning("CABlockUnused", warning.clone())).collect()
     }
 
     /// Starts the sweep for leftover tokens of service accounts, and returns the warnings about those tokens.

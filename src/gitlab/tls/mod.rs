@@ -1,6 +1,8 @@
 //! Builds the HTTP client: whom it trusts, how it identifies itself, and which proxy it uses.
 
+mod bundle;
 mod errors;
+mod unsupported;
 mod verifier;
 
 use std::sync::Arc;
@@ -12,6 +14,7 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use secrecy::{ExposeSecret, SecretString};
 
+use self::bundle::Bundle;
 use self::verifier::{Verifier, public_key_of};
 use crate::api::names::{OPERATOR, digest};
 use crate::api::url::BaseUrl;
@@ -38,6 +41,11 @@ impl Tls {
         digest([&url.is_https().to_string(), identity].into_iter().chain(self.trusted.iter().map(String::as_str)))
     }
 
+    /// Tells of the blocks among the trusted texts that are not used.
+    pub fn warnings(&self) -> Vec<String> {
+        self.trusted.iter().filter_map(|pem| Bundle::read(pem).ok()?.warning()).collect()
+    }
+
     /// No error quotes the PEM texts.
     pub fn http_client(&self, url: &BaseUrl) -> Result<reqwest::Client, String> {
         let variables = variables_for(url);
@@ -60,15 +68,18 @@ impl Tls {
         builder.build().map_err(|_| "the HTTP client cannot be built".into())
     }
 
-    fn config(&self) -> Result<rustls::ClientConfig, &'static str> {
+    fn config(&self) -> Result<rustls::ClientConfig, String> {
         let provider = Arc::new(aws_lc_rs::default_provider());
         let mut trusted = Vec::new();
+        let mut rejected = Vec::new();
         for pem in &self.trusted {
-            trusted.extend(certificates(pem).ok_or("the CA is not a PEM certificate (-----BEGIN CERTIFICATE-----)")?);
+            let bundle = Bundle::read(pem)?;
+            trusted.extend(bundle.trusted);
+            rejected.extend(bundle.rejected);
         }
         let builder =
             rustls::ClientConfig::builder_with_provider(provider.clone()).with_safe_default_protocol_versions();
-        let verifier = Arc::new(Verifier::new(trusted, provider.clone())?);
+        let verifier = Arc::new(Verifier::new(trusted, rejected, provider.clone())?);
         let builder = builder
             .map_err(|_| "no version of TLS is available")?
             .dangerous()

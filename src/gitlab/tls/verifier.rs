@@ -14,9 +14,13 @@ use rustls::{CertificateError, DigitallySignedStruct, Error, SignatureScheme};
 use x509_cert::Certificate;
 use x509_cert::der::{Decode, Encode};
 
+use super::unsupported::name_cause;
+
 #[derive(Debug)]
 pub struct Verifier {
     configured: Vec<CertificateDer<'static>>,
+    /// No chain may pass through one of these.
+    rejected: Vec<CertificateDer<'static>>,
     by_authority: rustls_platform_verifier::Verifier,
     provider: Arc<CryptoProvider>,
 }
@@ -28,7 +32,12 @@ pub fn public_key_of(certificate: &CertificateDer) -> Option<SubjectPublicKeyInf
 }
 
 impl Verifier {
-    pub fn new(configured: Vec<CertificateDer<'static>>, provider: Arc<CryptoProvider>) -> Result<Self, &'static str> {
+    pub fn new(
+        mut configured: Vec<CertificateDer<'static>>,
+        rejected: Vec<CertificateDer<'static>>,
+        provider: Arc<CryptoProvider>,
+    ) -> Result<Self, &'static str> {
+        configured.retain(|certificate| !rejected.contains(certificate));
         let by_authority =
             rustls_platform_verifier::Verifier::new_with_extra_roots(configured.clone(), provider.clone());
         let by_authority = by_authority.map_err(|_| {
@@ -38,7 +47,7 @@ impl Verifier {
                 "a certificate of the CA is damaged"
             }
         })?;
-        Ok(Self { configured, by_authority, provider })
+        Ok(Self { configured, rejected, by_authority, provider })
     }
 
     fn key_if_configured(&self, certificate: &CertificateDer) -> Option<SubjectPublicKeyInfoDer<'static>> {
@@ -55,9 +64,16 @@ impl ServerCertVerifier for Verifier {
         ocsp_response: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
+        if self.rejected.contains(end_entity) {
+            return Err(CertificateError::Revoked.into());
+        }
         let configured = self.configured.iter().find(|configured| *configured == end_entity);
         let Some(certificate) = configured.and_then(|der| Certificate::from_der(der).ok()) else {
-            return self.by_authority.verify_server_cert(end_entity, intermediates, server_name, ocsp_response, now);
+            let mut chain = vec![end_entity.clone()];
+            chain.extend(intermediates.iter().filter(|issuer| !self.rejected.contains(issuer)).cloned());
+            let verdict =
+                self.by_authority.verify_server_cert(end_entity, &chain[1..], server_name, ocsp_response, now);
+            return verdict.map_err(|error| name_cause(error, &chain, &self.configured));
         };
         let validity = certificate.tbs_certificate().validity();
         if now.as_secs() < validity.not_before.to_unix_duration().as_secs() {

@@ -144,3 +144,92 @@ fn a_ca_in_a_config_map_is_watched_and_outlasts_its_keys() {
     }
     assert!(env.fingerprints().is_empty());
 }
+
+/// Makes `issuer` with these extensions under `root`, and `server` under it. `server.crt` holds both, and `own.crt`
+/// only the server's.
+fn company_chain(files: &OpenSsl, issuer_extensions: &str, server_extensions: &str) {
+    files.sh(&format!(
+        "printf '[req]\\ndistinguished_name=company\\n[company]\\nO=Company\\n' > config
+         make() {{ openssl req -x509 -config config -nodes -newkey ec -pkeyopt ec_paramgen_curve:P-256 \"$@\"; }}
+         authority='-addext basicConstraints=critical,CA:TRUE'
+         make -subj /O=Company/CN=root -keyout root.key -out root.crt $authority
+         make -subj /O=Company/CN=issuer -keyout issuer.key -out issuer.crt -CA root.crt -CAkey root.key \
+           $authority {issuer_extensions}
+         make -subj /O=Company/CN=server -keyout server.key -out own.crt -CA issuer.crt -CAkey issuer.key \
+           -addext subjectAltName=IP:127.0.0.1 {server_extensions}
+         cat own.crt issuer.crt > server.crt"
+    ));
+}
+
+#[test]
+fn an_extension_that_cannot_be_checked_is_named_and_the_servers_own_certificate_works() {
+    let gitlab = Simulator::start();
+    let files = OpenSsl::new();
+    let policies = "-addext certificatePolicies=critical,2.5.29.32.0";
+    for (of_issuer, of_server, named, issuer_works) in [
+        (policies, "", "critical certificatePolicies", true),
+        ("", policies, "critical certificatePolicies", false),
+        ("-addext policyConstraints=critical,inhibitPolicyMapping:0", "", "critical policyConstraints", true),
+        ("-addext inhibitAnyPolicy=critical,0", "", "critical inhibitAnyPolicy", true),
+        ("-addext 'nameConstraints=critical,permitted;dirName:company'", "", "with a directory name", false),
+    ] {
+        company_chain(&files, of_issuer, of_server);
+        files.sh("openssl verify -CAfile root.crt -untrusted issuer.crt own.crt");
+        for version in ["TLS1.2", "TLS1.3"] {
+            let options = format!("{NO_CLIENT_CHECK},openssl-max-proto-version={version}");
+            let gateway = files.gateway("server", &options, &gitlab.url);
+            let with_ca = |file| export(&gateway.url, &["--ca-file", file], &files);
+            let refused = with_ca("root.crt");
+            assert_says(&refused.stderr, named);
+            assert_says(&refused.stderr, "the server's own certificate as the CA works");
+            with_ca("own.crt").ok();
+            assert_eq!(with_ca("issuer.crt").code == Some(0), issuer_works, "{named}");
+        }
+    }
+    company_chain(&files, "-addext 'nameConstraints=critical,permitted;IP:10.0.0.0/255.0.0.0'", "");
+    let gateway = files.gateway("server", NO_CLIENT_CHECK, &gitlab.url);
+    assert_says(&export(&gateway.url, &["--ca-file", "root.crt"], &files).stderr, "nameConstraints do not allow");
+}
+
+#[test]
+fn a_bundles_trust_settings_count_and_no_block_is_skipped_in_silence() {
+    let gitlab = Simulator::start();
+    let files = OpenSsl::new();
+    company_chain(&files, "", "");
+    files.self_signed("other", "");
+    let gateway = files.gateway("server", NO_CLIENT_CHECK, &gitlab.url);
+    for (script, works, warning) in [
+        ("openssl x509 -in root.crt -trustout", true, ""),
+        ("openssl x509 -in root.crt -addtrust serverAuth -addreject emailProtection -setalias Root", true, ""),
+        ("openssl x509 -in root.crt -addtrust anyExtendedKeyUsage", true, ""),
+        ("openssl x509 -in root.crt -addtrust emailProtection", false, "only for other purposes"),
+        ("openssl x509 -in root.crt -addtrust serverAuth -addreject serverAuth", false, "marked as rejected"),
+        ("openssl x509 -in root.crt -addreject anyExtendedKeyUsage; cat root.crt", false, "marked as rejected"),
+        ("openssl x509 -in issuer.crt -addreject serverAuth; cat root.crt", false, "marked as rejected"),
+        ("openssl x509 -in own.crt -addreject serverAuth; cat root.crt", false, "marked as rejected"),
+        ("openssl x509 -in root.crt -trustout | sed 3d", false, "it is damaged"),
+        ("cat other.key root.crt", true, "neither a CERTIFICATE"),
+        ("printf x; cat root.crt", false, "a line of its own"),
+        ("sed 's/^/# /' root.crt", false, ""),
+    ] {
+        files.sh(&format!("(cat other.crt; {script}) > bundle.pem"));
+        let ran = export(&gateway.url, &["--ca-file", "bundle.pem"], &files);
+        assert_eq!(ran.code == Some(0), works, "{script}: {ran:?}");
+        assert_eq!(ran.stderr.contains("of the CA is not used"), !warning.is_empty(), "{script}: {ran:?}");
+        assert_says(&ran.stderr, warning);
+    }
+}
+
+#[test]
+fn a_connection_tells_of_a_block_that_it_does_not_use() {
+    let env = TestEnv::bare(&SHARED);
+    let files = OpenSsl::new();
+    company_chain(&files, "", "");
+    let gateway = files.gateway("server", NO_CLIENT_CHECK, &env.gitlab.url);
+    let bundle = files.sh("openssl pkey -in root.key -pubout; openssl x509 -in root.crt -trustout");
+    env.set_secret("ca", &[("ca.crt", bundle.as_bytes())]);
+    env.connect("default", &gateway.url, ROOT_TOKEN, json!({"caSecretRef": {"name": "ca"}}));
+    let _operator = env.start();
+    assert_says(message(&env.ready(CONNECTION, "default")), "The block on line 1 of the CA is not used");
+    env.wait_for_event("CABlockUnused");
+}
