@@ -8,16 +8,14 @@ mod subkey;
 mod verify;
 
 use jiff::Timestamp;
-use pgp::crypto::public_key::PublicKeyAlgorithm;
-use pgp::ser::Serialize;
-use pgp::types::{KeyDetails, KeyVersion, PublicParams, Tag};
+use pgp::types::{KeyDetails, KeyVersion, Tag};
 
 use self::armor::Checksum;
 use self::certificate::fingerprint;
 use self::components::Components;
 use self::subkey::Subkey;
 use super::public::ParsedKey;
-use super::{Algorithm, KeyError, Origin, PublicKey};
+use super::{Algorithm, Family, KeyError, Origin, PublicKey};
 
 pub(super) fn read_armored(text: &str, origin: Origin) -> Result<ParsedKey, KeyError> {
     let (bytes, checksum) = armor::unwrap(text)?;
@@ -49,17 +47,16 @@ pub(super) fn read(bytes: &[u8], checksum: Checksum, origin: Origin) -> Result<P
     if primary.version() == KeyVersion::V6 {
         verified.cautions.push("this is a version 6 key, which GitLab may not read".into());
     }
-    let weakness = match primary.public_params() {
-        modulus_and_exponent @ PublicParams::RSA(_) if modulus_and_exponent.write_len() < 256 => {
-            Some("RSA with fewer than 2048 bits is weak".into())
-        }
-        _ if primary.algorithm() == PublicKeyAlgorithm::DSA => Some("DSA is weak".into()),
+    let algorithm = Algorithm::of_openpgp(primary.public_params());
+    let weakness = match algorithm {
+        Some(Algorithm { family: Family::Rsa, bits: bits @ ..2048 }) => Some(format!("RSA with {bits} bits is weak")),
+        Some(Algorithm { family: Family::Dsa, .. }) => Some("DSA is weak".into()),
         _ => None,
     };
     let key = PublicKey {
         fingerprint: fingerprint(primary),
         text: armor::wrap(&components.public_bytes)?,
-        algorithm: Algorithm::of_openpgp(primary.public_params()),
+        algorithm,
         certificate: Some(Box::new(verified.certificate)),
         weakness,
         cautions: verified.cautions,

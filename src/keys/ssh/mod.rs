@@ -8,7 +8,7 @@ use ssh_key::HashAlg;
 use ssh_key::public::{EcdsaPublicKey, KeyData};
 
 use super::public::ParsedKey;
-use super::{Algorithm, KeyError, PublicKey, is_private};
+use super::{Algorithm, Family, KeyError, PublicKey, is_private};
 
 const ALGORITHMS: [&str; 8] = [
     "ssh-ed25519",
@@ -122,7 +122,7 @@ fn describe(key: &KeyData) -> Result<ParsedKey, KeyError> {
     if !ALGORITHMS.contains(&key.algorithm().as_str()) {
         return Err(KeyError::Algorithm);
     }
-    let weakness = match key.rsa().map(|rsa| rsa.key_size()) {
+    let weakness = match rsa_bits(key) {
         Some(bits @ ..2048) => Some(format!("RSA with {bits} bits is weak")),
         Some(bits @ 8193..) => Some(format!("GitLab cannot use RSA with {bits} bits")),
         _ if key.is_dsa() => Some("DSA is weak, and forbidden by default".into()),
@@ -138,6 +138,11 @@ fn describe(key: &KeyData) -> Result<ParsedKey, KeyError> {
     Ok(ParsedKey { key: public, flaw: why_unusable(key).map(KeyError::Unusable) })
 }
 
+fn rsa_bits(key: &KeyData) -> Option<u16> {
+    let algorithm = Algorithm::of_ssh(key)?;
+    (algorithm.family == Family::Rsa).then_some(algorithm.bits)
+}
+
 /// The checks that OpenSSH makes of a key, and the library does not.
 fn why_unusable(key: &KeyData) -> Option<&'static str> {
     let is_on_curve = |key: &EcdsaPublicKey| match (key, key.as_sec1_bytes()) {
@@ -148,7 +153,7 @@ fn why_unusable(key: &KeyData) -> Option<&'static str> {
     };
     let is_odd = |number: &ssh_key::Mpint| number.as_bytes().last().is_some_and(|byte| byte % 2 == 1);
     let is_sound = match key {
-        KeyData::Rsa(rsa) if !(1024..=16384).contains(&rsa.key_size()) => {
+        KeyData::Rsa(_) if !matches!(rsa_bits(key), Some(1024..=16384)) => {
             return Some("RSA needs between 1024 and 16384 bits");
         }
         KeyData::Rsa(rsa) => is_odd(rsa.n()) && is_odd(rsa.e()) && rsa.e().as_bytes() != [1],

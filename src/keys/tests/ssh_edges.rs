@@ -136,3 +136,11 @@ fn base64_and_written_out_line_ends_are_taken_off_and_templates_are_named() {
         }
     }
 }
+
+#[test]
+fn an_rsa_key_is_weak_by_its_exact_size() {
+    let tools = KeyTools::new();
+    tools.ssh_key("-t rsa -b 2047");
+    let key = read_public_key(KeyFormat::Ssh, &tools.bytes("cat key.pub"), Origin::Inline).unwrap();
+    assert_eq!(key.weakness.as_deref(), Some("RSA with 2047 bits is weak"));
+}
