@@ -10,6 +10,9 @@ use crate::keys::{KeyFormat, RegisteredKey};
 /// As GitLab publishes them in its manual, on the page of GitLab.com's settings.
 const GITLAB_COM: &str = include_str!("gitlab.com.known_hosts");
 
+const LINE_HELP: &str = "each line needs a host, an algorithm and a key, as `ssh-keyscan HOST` prints them";
+const UNFOLD: &str = "give each its own line, which in YAML takes | in place of > or quotes";
+
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum HostKeys {
     #[default]
@@ -31,25 +34,53 @@ impl HostKeys {
 
     /// Flux refuses the whole file for one line that it cannot read.
     pub fn read(text: &str) -> Self {
-        let lines =
-            || text.lines().map(str::trim).zip(1..).filter(|(line, _)| !line.is_empty() && !line.starts_with('#'));
-        let fix = "each line needs a host, an algorithm and a key, as `ssh-keyscan HOST` prints them";
-        match lines().find(|(line, _)| !is_host_key(line)) {
-            Some((_, number)) => Self::Faulty(format!("line {number} is not a host key; {fix}")),
-            None if lines().next().is_none() => Self::Faulty(format!("there is no host key; {fix}")),
-            None => Self::Lines(format!("{}\n", text.trim()).into()),
+        let text = text.trim_start_matches('\u{FEFF}');
+        let mut has_host_key = false;
+        for (line, number) in text.lines().map(str::trim_ascii).zip(1..) {
+            // OpenSSH takes all that follows the first key for a comment. The line is not split for it, since a key
+            // that was commented out would then be trusted.
+            if count_keys(line) > 1 {
+                return Self::Faulty(format!(
+                    "line {number} has several host keys, and only a first is read; {UNFOLD}"
+                ));
+            }
+            if line.is_empty() || line.starts_with('#') {
+                continue;
+            }
+            if !is_host_key(line) {
+                return Self::Faulty(format!("line {number} is not a host key; {LINE_HELP}"));
+            }
+            has_host_key = true;
+        }
+        if has_host_key {
+            Self::Lines(format!("{}\n", text.trim()).into())
+        } else if count_keys(text) > 0 {
+            Self::Faulty(format!("every host key is inside a comment; {UNFOLD}"))
+        } else {
+            Self::Faulty(format!("there is no host key; {LINE_HELP}"))
         }
     }
 }
 
+fn count_keys(text: &str) -> usize {
+    let words: Vec<&str> = text.split_whitespace().collect();
+    words.windows(2).filter(|pair| is_key(pair[0], pair[1])).count()
+}
+
 fn is_host_key(line: &str) -> bool {
-    let mut words = line.split_whitespace().peekable();
+    let mut words = line.split_ascii_whitespace().peekable();
     words.next_if(|marker| ["@cert-authority", "@revoked"].contains(marker));
-    if !words.next().is_some_and(are_hosts) {
-        return false;
+    match words.collect::<Vec<_>>()[..] {
+        [hosts, algorithm, encoded, ..] => are_hosts(hosts) && is_key(algorithm, encoded),
+        _ => false,
     }
-    let key = words.collect::<Vec<_>>().join(" ");
-    !RegisteredKey::read_text(KeyFormat::Ssh, &key).fingerprint.is_empty()
+}
+
+/// Our reader mends keys that OpenSSH would not read, so the key must come back as it was written.
+fn is_key(algorithm: &str, encoded: &str) -> bool {
+    let text = format!("{algorithm} {encoded}");
+    let key = RegisteredKey::read_text(KeyFormat::Ssh, &text);
+    !key.fingerprint.is_empty() && key.text == text
 }
 
 fn are_hosts(word: &str) -> bool {
@@ -85,6 +116,25 @@ mod tests {
     }
 
     #[test]
+    fn lines_that_have_been_folded_into_one_are_refused_with_the_fix() {
+        let line = GITLAB_COM.lines().next().unwrap();
+        for text in [
+            GITLAB_COM.replace('\n', " "),
+            GITLAB_COM.replace('\n', "\r"),
+            GITLAB_COM.replace('\n', " # gitlab.com:22 SSH-2.0 "),
+            format!("# gitlab.com:22 SSH-2.0 {line}"),
+            format!("{line}\n# gitlab.com:22 SSH-2.0 {line} {line}"),
+        ] {
+            assert!(matches!(HostKeys::read(&text), HostKeys::Faulty(cause) if cause.ends_with(UNFOLD)), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_byte_order_mark_does_not_become_part_of_the_first_host() {
+        assert_eq!(HostKeys::read(&format!("\u{FEFF}{GITLAB_COM}")), HostKeys::Lines(GITLAB_COM.into()));
+    }
+
+    #[test]
     fn a_line_needs_a_host_and_a_whole_key() {
         let line = GITLAB_COM.lines().next().unwrap();
         for (text, is_good) in [
@@ -97,6 +147,9 @@ mod tests {
             (format!("@unknown {line}"), false),
             ("gitlab.example.com ssh-ed25519 AAAA...".into(), false),
             ("# gitlab.example.com:22 SSH-2.0".into(), false),
+            (format!("# {line}\n{line} a comment"), true),
+            (format!("{line}\\n{line}"), false),
+            (line.replace(' ', "\u{A0}"), false),
         ] {
             assert_eq!(matches!(HostKeys::read(&text), HostKeys::Lines(_)), is_good, "{text}");
         }

@@ -57,7 +57,7 @@ pub fn caution(generation: &Generation, host_keys: &HostKeys, stored: Option<&[u
     }
     let in_secret = value.map(|value| HostKeys::read(&String::from_utf8_lossy(value)));
     match (in_secret, host_keys) {
-        (Some(HostKeys::Faulty(cause)), _) => Some(format!("Flux will refuse the Secret's known_hosts, where {cause}")),
+        (Some(HostKeys::Faulty(cause)), _) => Some(format!("the Secret's known_hosts will not work, because {cause}")),
         (_, HostKeys::Faulty(cause)) if in_template.is_none() => {
             Some(format!("the connection's knownHosts is not used, because {cause}"))
         }

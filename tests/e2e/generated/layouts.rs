@@ -63,6 +63,7 @@ fn a_secret_that_its_consumer_would_refuse_draws_a_warning() {
     let flux = key("Flux", json!({}));
     let own = json!({"url": "https://gitlab.example.com"});
     let with_hosts = |text: &str| connection(merged(own.clone(), json!({"knownHosts": text})));
+    let folded = (host_key("a") + &host_key("a")).replace('\n', " ");
     for (manifests, words) in [
         (vec![key("ArgoCD", json!({}))], "the Secret has no url"),
         (vec![key("ArgoCD", json!({"url": "git@example.com:"}))], "0 errors, 0 warnings"),
@@ -70,11 +71,10 @@ fn a_secret_that_its_consumer_would_refuse_draws_a_warning() {
         (vec![flux.clone(), connection(own.clone())], "the Secret has no known_hosts"),
         (vec![flux.clone(), connection(json!({}))], "0 errors, 0 warnings"),
         (vec![flux.clone(), with_hosts(&host_key("a"))], "0 errors, 0 warnings"),
+        (vec![with_hosts(&folded)], "spec.knownHosts: line 1 has several host keys"),
+        (vec![key("Flux", json!({"known_hosts": folded}))], "takes | in place of >"),
         (vec![with_hosts("a b c")], "spec.knownHosts: line 1 is not a host key"),
-        (
-            vec![key("Flux", json!({"known_hosts": "a ssh-ed25519 AAAA..."}))],
-            "Flux will refuse the Secret's known_hosts",
-        ),
+        (vec![key("Flux", json!({"known_hosts": "a ssh-ed25519 AAAA..."}))], "the Secret's known_hosts will not work"),
     ] {
         assert_says(&run(program().args(["validate", "-"]), documents(&manifests)).stderr, words);
     }
