@@ -45,15 +45,13 @@ pub(super) fn with_host_keys(
     secret
 }
 
-/// Why the format's consumer will refuse the Secret. `stored` is what the Secret itself has in the companion entry.
+/// Why the Secret's consumer will not work with it. `stored` is what the Secret itself has in the companion entry.
 pub fn caution(generation: &Generation, host_keys: &HostKeys, stored: Option<&[u8]>) -> Option<String> {
     let entry = generation.layout.companion?;
     let in_template = generation.template.string_data.get(entry).map(String::as_bytes);
     let value = in_template.or(stored).filter(|value| !value.trim_ascii().is_empty());
     if entry != KNOWN_HOSTS_ENTRY {
-        let caution = "the Secret has no url, so Argo CD will use it for no repository; set url in \
-            generate.secretTemplate.stringData";
-        return value.is_none().then(|| caution.into());
+        return url_caution(value).map(String::from);
     }
     let in_secret = value.map(|value| HostKeys::read(&String::from_utf8_lossy(value)));
     match (in_secret, host_keys) {
@@ -67,5 +65,62 @@ pub fn caution(generation: &Generation, host_keys: &HostKeys, stored: Option<&[u
                 .into(),
         ),
         _ => None,
+    }
+}
+
+/// The address is not quoted, since one for HTTPS may have a password in it.
+fn url_caution(url: Option<&[u8]>) -> Option<&'static str> {
+    match url {
+        None => Some(
+            "the Secret has no url, so Argo CD will use it for no repository; set url in \
+             generate.secretTemplate.stringData",
+        ),
+        Some(url) if is_ssh_address(&String::from_utf8_lossy(url)) => None,
+        Some(_) => Some(
+            "Argo CD uses an SSH key only for an SSH address with a user, and the Secret's url is not one; write it \
+             as git@HOST:GROUP or ssh://git@HOST:PORT/GROUP",
+        ),
+    }
+}
+
+/// Whether Argo CD takes `url` for an SSH address, or for the start of one.
+fn is_ssh_address(url: &str) -> bool {
+    let url = url.trim().to_lowercase();
+    let after_scheme = url.strip_prefix("ssh://");
+    let Some((user, location)) = after_scheme.unwrap_or(&url).split_once('@') else { return false };
+    if user.is_empty() || user.contains(['/', ':']) || location.contains('@') {
+        return false;
+    }
+    if after_scheme.is_none() {
+        return true;
+    }
+    // With a scheme, a colon after the host begins a port. Argo CD matches nothing to an address with a group there.
+    let host_and_port = location.split('/').next().unwrap_or_default();
+    let after_ipv6_address = host_and_port.rsplit(']').next().unwrap_or_default();
+    after_ipv6_address.split_once(':').is_none_or(|(_, port)| port.bytes().all(|byte| byte.is_ascii_digit()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn argo_cd_uses_a_key_only_for_an_ssh_address_with_a_user() {
+        for (url, is_used) in [
+            ("git@example.com:platform", true),
+            (" git@example.com\n", true),
+            ("ssh://git@example.com/platform", true),
+            ("SSH://git@example.com:2222/platform", true),
+            ("ssh://git@[::1]:2222/platform", true),
+            ("https://example.com/platform", false),
+            ("https://git@example.com/platform", false),
+            ("git+ssh://git@example.com/platform", false),
+            ("ssh://example.com/platform", false),
+            ("ssh://git@example.com:platform/apps", false),
+            ("example.com:platform", false),
+            ("git@git@example.com:platform", false),
+        ] {
+            assert_eq!(url_caution(Some(url.as_bytes())).is_none(), is_used, "{url}");
+        }
     }
 }

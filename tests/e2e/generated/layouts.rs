@@ -55,6 +55,10 @@ fn a_secret_that_its_consumer_would_refuse_draws_a_warning() {
     assert_says(message(&env.ready(SSH, "bot")), "the Secret has no url");
     env.wait_for_event("KeyWarning");
 
+    let https = json!({"url": "https://gitlab.example.com/platform"});
+    generate(&env, SSH, json!({"format": "ArgoCD", "secretTemplate": {"stringData": https}}));
+    assert_says(message(&env.ready(SSH, "bot")), "only for an SSH address");
+
     let key = |format: &str, data: Value| {
         let generate = json!({"secretName": "bot", "format": format, "secretTemplate": {"stringData": data}});
         manifest(SSH, "bot", json!({"generate": generate}))
@@ -66,6 +70,7 @@ fn a_secret_that_its_consumer_would_refuse_draws_a_warning() {
     let folded = (host_key("a") + &host_key("a")).replace('\n', " ");
     for (manifests, words) in [
         (vec![key("ArgoCD", json!({}))], "the Secret has no url"),
+        (vec![key("ArgoCD", https)], "Argo CD uses an SSH key only for an SSH address"),
         (vec![key("ArgoCD", json!({"url": "git@example.com:"}))], "0 errors, 0 warnings"),
         (vec![flux.clone()], "include the connection among the inputs"),
         (vec![flux.clone(), connection(own.clone())], "the Secret has no known_hosts"),
