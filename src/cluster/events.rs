@@ -13,6 +13,7 @@ use super::api_server::Action;
 use super::{Cluster, ObjectRef};
 use crate::api::Event;
 use crate::api::names::{API_VERSION, GROUP};
+use crate::keys::text::visible;
 
 const MAX_NOTE_BYTES: usize = 1024;
 /// Past this many that wait to be sent, an event is only logged.
@@ -42,7 +43,9 @@ impl Recorder {
     }
 
     /// Logs the event, and sends it unless too many are waiting or its namespace is being deleted.
-    pub fn publish(&self, object: ObjectRef<'_>, event: Event) {
+    pub fn publish(&self, object: ObjectRef<'_>, mut event: Event) {
+        // A note may quote a key or GitLab, whose text anyone with an account can choose.
+        event.note = visible(&event.note);
         let kind = object.kind.name();
         let name = object.name.clone();
         if event.is_warning {

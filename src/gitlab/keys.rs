@@ -13,6 +13,7 @@ use super::{Client, Error};
 use crate::api::time::{LATEST, whole_seconds};
 use crate::api::view::KeyCollection;
 use crate::api::{Failure, Urgency};
+use crate::keys::text::one_line;
 use crate::keys::{Draft, RegisteredKey, RemovalMethod, Removed};
 
 const PAGE_SIZE: usize = 100;
@@ -209,7 +210,6 @@ pub(super) fn cost_without_gaps(keys: usize) -> usize {
 }
 
 fn registered_key(collection: KeyCollection, json: &Value) -> Result<RegisteredKey, Error> {
-    let text = |name: &str| json[name].as_str().map(|text| text.chars().take(255).collect());
     let time = |name: &str| json[name].as_str()?.parse().ok().filter(|time| *time >= Timestamp::UNIX_EPOCH);
     let expires_at = match time("expires_at") {
         Some(time) => Some(whole_seconds(time).min(LATEST)),
@@ -220,8 +220,9 @@ fn registered_key(collection: KeyCollection, json: &Value) -> Result<RegisteredK
     Ok(RegisteredKey {
         id: json["id"].as_i64().ok_or_else(|| Error::not_gitlab("a key has no id"))?,
         key: RegisteredKey::read_text(collection.format(), json["key"].as_str().unwrap_or_default()),
-        title: text("title"),
-        usage: text("usage_type"),
+        // The title must stay exact to be compared and put back, so it is escaped wherever it is shown.
+        title: json["title"].as_str().map(|title| title.chars().take(255).collect()),
+        usage: json["usage_type"].as_str().map(|usage| one_line(usage, 255)),
         expires_at,
         // The milliseconds are kept, since they help to tell one instance from another.
         created_at: time("created_at"),

@@ -2,6 +2,7 @@
 
 use jiff::Timestamp;
 
+use super::text::visible;
 use super::{Algorithm, KeyError};
 
 /// A public key, in the form to send to GitLab.
@@ -76,12 +77,12 @@ impl Certificate {
     }
 }
 
-/// The address in a user id, which is either `Name <address>` or an address alone.
+/// The address in a user id, which is either `Name <address>` or an address alone. It is made safe to show.
 fn address_in(user_id: &str) -> Option<String> {
     let bracketed = user_id.rsplit_once('<').and_then(|(_, rest)| rest.split_once('>'));
-    let address = bracketed.map_or(user_id, |(address, _)| address);
+    let address = visible(bracketed.map_or(user_id, |(address, _)| address));
     let is_address = address.contains('@') && !address.contains(' ') && address.len() <= 254;
-    is_address.then(|| address.to_owned())
+    is_address.then_some(address)
 }
 
 impl PublicKey {

@@ -144,3 +144,13 @@ fn a_key_beside_its_revocation_certificate_is_revoked() {
         assert_eq!(read(text), Err(KeyError::Revoked));
     }
 }
+
+#[test]
+fn control_and_direction_characters_in_an_address_are_escaped() {
+    let key = read(include_str!("control-characters-in-address.asc")).unwrap();
+    assert_eq!(key.fingerprint, "3F8AA6A383E972C3A1D3C030095FEFE58E2F998D");
+    assert_eq!(key.certificate.unwrap().emails(), [r"e\u202e\u009b2J@example.com", "eve@example.com"]);
+
+    let user_ids = vec![format!("{}@example.com", "\u{202E}".repeat(60))];
+    assert!(Certificate { user_ids, ..Certificate::default() }.emails().is_empty(), "too long once it is escaped");
+}
