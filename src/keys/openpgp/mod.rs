@@ -46,6 +46,13 @@ pub(super) fn read(bytes: &[u8], checksum: Checksum, origin: Origin) -> Result<P
     }
     if primary.version() == KeyVersion::V6 {
         verified.cautions.push("this is a version 6 key, which GitLab may not read".into());
+    } else if let Some(subkey) = components.subkeys.iter().find(|subkey| subkey.part.version() != KeyVersion::V4) {
+        verified.cautions.push(format!(
+            "the subkey {} is of version {}, which GnuPG 2.2 cannot read, so GitLab may refuse the whole key; export \
+             only the other subkeys, with `gpg --armor --export 'FINGERPRINT!'` and a fingerprint for each",
+            fingerprint(&subkey.part),
+            u8::from(subkey.part.version())
+        ));
     }
     let algorithm = Algorithm::of_openpgp(primary.public_params());
     let weakness = match algorithm {

@@ -154,3 +154,11 @@ fn control_and_direction_characters_in_an_address_are_escaped() {
     let user_ids = vec![format!("{}@example.com", "\u{202E}".repeat(60))];
     assert!(Certificate { user_ids, ..Certificate::default() }.emails().is_empty(), "too long once it is escaped");
 }
+
+#[test]
+fn a_version_5_subkey_of_a_version_4_key_is_warned_of() {
+    let key = read(include_str!("version-5-subkey.asc")).unwrap();
+    assert_eq!(key.fingerprint, "227CD72843DEAF4A64F1F2C7C17C661000B9463A");
+    assert_eq!(key.cautions.len(), 1);
+    assert!(key.cautions[0].contains("is of version 5, which GnuPG 2.2 cannot read"));
+}
