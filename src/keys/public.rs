@@ -38,6 +38,17 @@ pub struct Certificate {
     pub subkeys: Vec<String>,
     /// The subkeys that can sign, have an expiry, and are not revoked.
     pub expiring_signers: Vec<Signer>,
+    pub signing: Signing,
+}
+
+/// How long some part of a key can sign, leaving aside the expiry of the whole key. A later variant lasts longer.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Signing {
+    Never,
+    /// The primary key cannot sign, and the last subkey that can expires then.
+    Until(Timestamp),
+    #[default]
+    Unlimited,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -98,7 +109,41 @@ impl PublicKey {
         ))
     }
 
+    /// When the whole key expires. GitLab takes no key after that.
     pub fn expires_at(&self) -> Option<Timestamp> {
         self.certificate.as_ref()?.expires_at
+    }
+
+    pub fn signing(&self) -> Signing {
+        self.certificate.as_ref().map_or(Signing::Unlimited, |certificate| certificate.signing)
+    }
+
+    /// When the last signing subkey expires, if the key can sign no longer then and yet has not expired itself.
+    /// Such a key still belongs in GitLab, so this time is for warnings only.
+    pub fn signing_ends_at(&self) -> Option<Timestamp> {
+        match self.signing() {
+            Signing::Until(end) if self.expires_at().is_none_or(|expiry| end < expiry) => Some(end),
+            _ => None,
+        }
+    }
+
+    /// The key's own cautions, and one more if it cannot sign at `now`.
+    pub fn cautions_at(&self, now: Timestamp) -> Vec<String> {
+        let mut cautions = self.cautions.clone();
+        if self.signing() == Signing::Never {
+            cautions.push(
+                "no part of the key can sign; add a subkey with `gpg --quick-add-key FINGERPRINT ed25519 sign`, and \
+                 export the key again"
+                    .into(),
+            );
+        } else if let Some(end) = self.signing_ends_at()
+            && end <= now
+        {
+            cautions.push(format!(
+                "no part of the key can sign since its last signing subkey expired at {end}; extend that subkey or \
+                 add another, and export the key again"
+            ));
+        }
+        cautions
     }
 }

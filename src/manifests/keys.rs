@@ -10,13 +10,13 @@ use super::sources::{Lookup, Reference, Sources};
 use super::yaml::Node;
 use super::{Diagnostics, Place, Severity};
 use crate::api::declaration::{Declaration, Source};
-use crate::api::time::{EXPIRY_WARNING, after};
 use crate::api::url::BaseUrl;
 use crate::api::view::{KeyId, Name, ResourceKind, Settings};
 use crate::api::{EntryRef, KNOWN_HOSTS_ENTRY, Problem, Reason};
 use crate::keys::{KeyError, Origin, PublicKey, exposed_entry, read_public_key};
 use crate::plan::key::denial::denied_subkey;
 use crate::plan::secret::companions;
+use crate::plan::status::key::is_expiring_soon;
 
 /// Client-side apply copies the manifest into an annotation, and annotations end at 256 KiB.
 const MAX_FOR_CLIENT_SIDE_APPLY: usize = 250 * 1024;
@@ -107,7 +107,8 @@ impl Checker<'_> {
             let message = format!("{weakness}; GitLab may refuse it, so prefer Ed25519");
             self.remark(Severity::Warning, manifest, path, &message);
         }
-        for note in key.cautions.iter().chain(&key.note_on_expired_signers(Timestamp::now())) {
+        let now = Timestamp::now();
+        for note in key.cautions_at(now).iter().chain(&key.note_on_expired_signers(now)) {
             self.remark(Severity::Warning, manifest, path, note);
         }
         if origin == Origin::Inline && bytes.len() > MAX_FOR_CLIENT_SIDE_APPLY {
@@ -199,16 +200,23 @@ impl Checker<'_> {
             Some(expiry) => ("spec.expiresAt", Some(expiry)),
             None => (material_path(manifest), manifest.key.as_deref().and_then(PublicKey::expires_at)),
         };
+        let now = Timestamp::now();
         match expiry {
-            Some(expiry) if expiry <= Timestamp::now() => {
+            Some(expiry) if expiry <= now => {
                 let message = format!("the key expired at {expiry}; give it a later expiry, or declare a new key");
                 self.refuse(manifest, Reason::Expired, path, &message);
             }
-            Some(expiry) if expiry <= after(Timestamp::now(), EXPIRY_WARNING) => {
+            Some(expiry) if is_expiring_soon(expiry, now) => {
                 let message = format!("the key expires soon, at {expiry}; extend or replace it");
                 self.remark(Severity::Warning, manifest, path, &message);
             }
             _ => {}
+        }
+        if let Some(end) = manifest.key.as_deref().and_then(PublicKey::signing_ends_at)
+            && is_expiring_soon(end, now)
+        {
+            let message = format!("the key's last signing subkey expires soon, at {end}; extend it or add another");
+            self.remark(Severity::Warning, manifest, path, &message);
         }
     }
 

@@ -78,6 +78,7 @@ fn the_digests_of_specs_and_changes() {
         expires_at: "2028-01-01T00:00:00Z".parse().ok(),
         user_ids: vec!["Bot <bot@example.com>".into()],
         subkeys: vec!["ABCD never".into()],
+        signing: crate::keys::Signing::Until("2027-01-01T00:00:00Z".parse().unwrap()),
         ..Certificate::default()
     };
     assert_eq!(desired(ResourceKind::UserGPGKey, json!({}), Some(certificate)).spec_digest(), "d4ca8b23aa6805c2");

@@ -1,13 +1,13 @@
 //! Works out what a key's self-signatures say: its user ids, subkeys, expiry and revocation.
 
 use jiff::Timestamp;
-use pgp::packet::{self, Signature, SignatureType};
+use pgp::packet::{self, KeyFlags, Signature, SignatureType};
 use pgp::types::{KeyDetails, Tag};
 
 use super::components::{Components, Signed};
 use super::subkey::Subkey;
 use super::verify::{AsGnuPg, holds};
-use crate::keys::{Certificate, KeyError, Signer};
+use crate::keys::{Certificate, KeyError, Signer, Signing};
 
 /// Bounds the time spent on verifying.
 const MAX_SELF_SIGNATURES: usize = 256;
@@ -44,10 +44,13 @@ pub fn verify_self_signatures(key: &Components) -> Result<VerifiedCertificate, K
     if bindings.is_empty() && !revoked {
         return Err(KeyError::NoUserId);
     }
-    // As in GnuPG: a direct signature's expiry wins, and then that of the newest user id that has one.
+    // As in GnuPG: a direct signature's expiry or flags win, and then those of the newest user id that has any.
     let direct = verifier.newest(&key.direct_signatures, |s| s.verify_key(primary))?;
     bindings.sort_by_key(|signature| std::cmp::Reverse(signed_at(signature)));
-    let expires_at = direct.into_iter().chain(bindings).find_map(|signature| expiry(primary, signature));
+    let self_signatures: Vec<&Signature> = direct.into_iter().chain(bindings).collect();
+    let expires_at = self_signatures.iter().find_map(|signature| expiry(primary, signature));
+    let flags = self_signatures.iter().find_map(|signature| key_flags(signature));
+    verifier.verified.certificate.signing = if can_sign(primary, flags) { Signing::Unlimited } else { Signing::Never };
     for subkey in &key.subkeys {
         verifier.take_subkey(subkey)?;
     }
@@ -93,17 +96,21 @@ impl SelfSignatureVerifier<'_> {
         self.has_doubtful_revocation |= signatures.iter().any(revokes);
         let expires_at = expiry(subkey, newest);
         certificate.subkeys.push(format!("{name} {}", expires_at.map_or("never".into(), |time| time.to_string())));
-        if can_sign(subkey, newest) {
-            if let Some(expires_at) = expires_at {
-                certificate.expiring_signers.push(Signer { fingerprint: name, expires_at });
-            }
-            // GnuPG takes no signature from a subkey that has not in turn signed for the primary key.
-            if let Some(consent) = newest.embedded_signature()
-                && let Some(subkey) = &subkey.parsed
-            {
-                self.verified.has_dead_part |= !holds(consent.verify_primary_key_binding(&AsGnuPg(subkey), primary));
-            }
+        if !can_sign(subkey, key_flags(newest)) {
+            return Ok(());
         }
+        if let Some(expires_at) = expires_at {
+            certificate.expiring_signers.push(Signer { fingerprint: name, expires_at });
+        }
+        // GnuPG takes no signature from a subkey that has not in turn signed for the primary key.
+        let Some(consent) = newest.embedded_signature() else { return Ok(()) };
+        if let Some(subkey) = &subkey.parsed
+            && !holds(consent.verify_primary_key_binding(&AsGnuPg(subkey), primary))
+        {
+            self.verified.has_dead_part = true;
+            return Ok(());
+        }
+        certificate.signing = certificate.signing.max(expires_at.map_or(Signing::Unlimited, Signing::Until));
         Ok(())
     }
 
@@ -140,10 +147,16 @@ fn revokes(signature: &Signature) -> bool {
     matches!(signature.typ(), Some(SignatureType::CertRevocation | SignatureType::SubkeyRevocation))
 }
 
-/// Without key flags, as GnuPG has it, a subkey may do whatever its algorithm can.
-fn can_sign(subkey: &Subkey, binding: &Signature) -> bool {
-    let flags = binding.key_flags();
-    flags.sign() || (flags == Default::default() && subkey.algorithm().can_sign())
+fn key_flags(signature: &Signature) -> Option<KeyFlags> {
+    Some(signature.key_flags()).filter(|flags| *flags != KeyFlags::default())
+}
+
+/// Without key flags, as GnuPG has it, a key may do whatever its algorithm can.
+fn can_sign(key: &impl KeyDetails, flags: Option<KeyFlags>) -> bool {
+    match flags {
+        Some(flags) => flags.sign(),
+        None => key.algorithm().can_sign(),
+    }
 }
 
 fn signed_at(signature: &Signature) -> Option<u32> {

@@ -32,8 +32,12 @@ fn no_changed_character_yields_a_key_that_has_lost_a_part() {
         let mut damaged = text.clone();
         damaged.replace_range(at..=at, if &text[at..=at] == "A" { "B" } else { "A" });
         assert!(matches!(read(&damaged), Err(KeyError::Checksum | KeyError::Private)), "{damaged}");
-        // A part that no signature covers may change, and does no harm.
-        if let Ok(key) = read(without_checksum(&damaged)) {
+        // A part that no signature covers may change. That does no harm, or it costs the subkey its signature for the
+        // primary key, and then the key is warned of as one that cannot sign.
+        if let Ok(mut key) = read(without_checksum(&damaged)) {
+            if key.signing() == Signing::Never {
+                key.certificate.as_mut().unwrap().signing = good.signing();
+            }
             assert_eq!(key.certificate, good.certificate, "{damaged}");
         }
     }
@@ -161,4 +165,38 @@ fn a_version_5_subkey_of_a_version_4_key_is_warned_of() {
     assert_eq!(key.fingerprint, "227CD72843DEAF4A64F1F2C7C17C661000B9463A");
     assert_eq!(key.cautions.len(), 1);
     assert!(key.cautions[0].contains("is of version 5, which GnuPG 2.2 cannot read"));
+}
+
+#[test]
+fn a_key_whose_primary_cannot_sign_signs_until_its_last_subkey_expires() {
+    let now = jiff::Timestamp::now();
+    let never = read(include_str!("cannot-sign.asc")).unwrap();
+    assert_eq!(never.fingerprint, "680E739B0B750B43407AF11AA8C93B0198A16446");
+    assert!(never.cautions_at(now)[0].starts_with("no part of the key can sign;"));
+
+    let tools = KeyTools::new();
+    let fingerprint = tools.gpg_key("ed25519 cert 2y");
+    let after = |script: &str| read(tools.bytes(&format!("{script}; g --export"))).unwrap();
+    let add = |subkey: &str| after(&format!("g --quick-add-key {fingerprint} {subkey}"));
+    assert_eq!(add("ed25519 auth never").signing(), Signing::Never);
+    add("ed25519 sign 1y");
+    let key = add("ed25519 sign 1d");
+    let end = key.signing_ends_at().unwrap();
+    let listed = tools.text("g -k --with-colons | grep '^sub.*:s:' | cut -d: -f7 | sort | tail -1");
+    assert_eq!(end.as_second().to_string(), listed.trim());
+    assert!(key.cautions_at(now).is_empty());
+    assert!(key.cautions_at(end)[0].contains("last signing subkey expired"));
+
+    assert_eq!(add("ed25519 sign 3y").signing_ends_at(), None, "the whole key expires first");
+    let revoke = format!(r"printf 'key 4\nrevkey\ny\n1\n\ny\nsave\n' | g --command-fd=0 --edit-key {fingerprint}");
+    assert_eq!(after(&revoke).signing_ends_at(), Some(end));
+    assert_eq!(add("ed25519 sign never").signing(), Signing::Unlimited);
+}
+
+#[test]
+fn a_primary_that_can_sign_outlasts_its_subkeys() {
+    let tools = KeyTools::new();
+    let fingerprint = tools.gpg_key("ed25519 sign never");
+    let key = read(tools.bytes(&format!("g --quick-add-key {fingerprint} ed25519 sign 1d; g --export"))).unwrap();
+    assert_eq!(key.signing(), Signing::Unlimited);
 }

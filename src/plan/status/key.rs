@@ -7,7 +7,7 @@ use super::requeue::Priority;
 use crate::api::time::{EXPIRY_WARNING, after, whole_seconds};
 use crate::api::view::KeyResource;
 use crate::api::{Account, Event, KeyRecord, KeyStatus, Ledger, MAX_EMAILS, Problem, Reason};
-use crate::keys::PublicKey;
+use crate::keys::{PublicKey, RegisteredKey, Signing};
 use crate::plan::key::{Outcome, Progress};
 
 /// What a reconcile of a key resource has learned, as far as it got.
@@ -72,7 +72,7 @@ pub fn report(facts: &Facts) -> Report {
     let mut events = Vec::new();
     let mut problem = problem_of(&findings.outcome).map(|problem| with_consequence(facts, problem));
     if let Some(problem) = &mut problem {
-        problem.message = with_warnings(&problem.message, findings);
+        problem.message = with_warnings(&problem.message, findings, now);
     }
 
     // The problem that the conditions tell of.
@@ -80,7 +80,7 @@ pub fn report(facts: &Facts) -> Report {
     match &problem {
         None => {
             let account = findings.account.as_ref().map(Account::describe).unwrap_or_default();
-            let success = with_warnings(&format!("The key is on {account}."), findings);
+            let success = with_warnings(&format!("The key is on {account}."), findings, now);
             set_verdict(&mut status, resource, Ok(&success), now);
         }
         Some(problem) if !says_nothing_new(facts, problem) => {
@@ -105,7 +105,7 @@ pub fn report(facts: &Facts) -> Report {
     }
 
     let is_new = |warning: &str| mentions(&status, warning) && !mentions(&resource.status, warning);
-    for caution in cautions(findings) {
+    for caution in cautions(findings, now) {
         if is_new(&caution) {
             events.push(Event::warning("KeyWarning", caution));
         }
@@ -118,7 +118,7 @@ pub fn report(facts: &Facts) -> Report {
     events.extend(adoption(facts, &status));
     events.extend(findings.address_warning.clone());
     events.extend(warn_of_user_state(&resource.status, &status));
-    events.extend(warn_of_expiry(&mut status, reported, now));
+    events.extend(warn_of_expiry(&mut status, findings, reported, now));
     Report { status, problem, events }
 }
 
@@ -131,15 +131,15 @@ fn problem_of(outcome: &Outcome) -> Option<Problem> {
     outcome.problem.clone()
 }
 
-fn cautions(findings: &Findings) -> Vec<String> {
+fn cautions(findings: &Findings, now: Timestamp) -> Vec<String> {
     let Some(key) = &findings.key else { return Vec::new() };
-    key.cautions.iter().map(|caution| format!("Note that {caution}.")).collect()
+    key.cautions_at(now).iter().map(|caution| format!("Note that {caution}.")).collect()
 }
 
-fn with_warnings(message: &str, findings: &Findings) -> String {
+fn with_warnings(message: &str, findings: &Findings, now: Timestamp) -> String {
     let mut sentences = vec![message.to_owned()];
     sentences.extend(findings.clock_warning.clone());
-    sentences.extend(cautions(findings));
+    sentences.extend(cautions(findings, now));
     sentences.join(" ")
 }
 
@@ -215,7 +215,16 @@ fn says_nothing_new(facts: &Facts, problem: &Problem) -> bool {
         && !findings.is_revoked
         && progress.observed.denied.first_on_record(&progress.ledger).is_none()
         && progress.ledger.keys.iter().any(is_intact)
-        && resource.status.expires_at.is_none_or(|expiry| expiry > progress.started)
+        && !has_expired(facts)
+}
+
+/// The end of a key's last signing subkey does not count, though `expiresAt` may give that time.
+fn has_expired(facts: &Facts) -> bool {
+    let expiry = match &facts.findings.key {
+        Some(key) if key.signing_ends_at().is_some() => key.expires_at(),
+        _ => facts.resource.status.expires_at,
+    };
+    expiry.is_some_and(|expiry| expiry <= facts.progress.started)
 }
 
 fn adoption(facts: &Facts, status: &KeyStatus) -> Option<Event> {
@@ -241,16 +250,43 @@ fn warn_of_user_state(old: &KeyStatus, new: &KeyStatus) -> Option<Event> {
 }
 
 /// Notes the warning in `status`, so that it is given once for each expiry.
-fn warn_of_expiry(status: &mut KeyStatus, problem: Option<&Problem>, now: Timestamp) -> Option<Event> {
+fn warn_of_expiry(
+    status: &mut KeyStatus,
+    findings: &Findings,
+    problem: Option<&Problem>,
+    now: Timestamp,
+) -> Option<Event> {
     // A generated key is no cause for concern until its rotation is overdue.
     let will_rotate = status.renewal_time.is_some_and(|time| time > now || problem.is_none());
     let expiry = status.expires_at?;
-    let is_near = expiry > now && expiry <= after(now, EXPIRY_WARNING);
-    if !is_near || will_rotate || status.key_id.is_none() || status.warned_of_expiry == Some(expiry) {
+    if !is_expiring_soon(expiry, now)
+        || will_rotate
+        || status.key_id.is_none()
+        || status.warned_of_expiry == Some(expiry)
+    {
         return None;
     }
     status.warned_of_expiry = Some(expiry);
-    Some(Event::warning("ExpiringSoon", format!("The key expires at {expiry}. Extend or replace it.")))
+    let note = if findings.key.as_ref().and_then(PublicKey::signing_ends_at) == Some(expiry) {
+        format!("The key's last signing subkey expires at {expiry}. Extend it or add another.")
+    } else {
+        format!("The key expires at {expiry}. Extend or replace it.")
+    };
+    Some(Event::warning("ExpiringSoon", note))
+}
+
+pub fn is_expiring_soon(expiry: Timestamp, now: Timestamp) -> bool {
+    expiry > now && expiry <= after(now, EXPIRY_WARNING)
+}
+
+/// When a key in GitLab stops being of use, which for a GPG key may be when its last signing subkey expires.
+fn end_of_use(seen: &RegisteredKey, desired: Option<&PublicKey>) -> Option<Timestamp> {
+    let key = match desired {
+        // Expired signing subkeys are left out of an upload, so only the desired key may know of them.
+        Some(desired) if desired.fingerprint == seen.key.fingerprint && seen.key.signing() == Signing::Never => desired,
+        _ => &seen.key,
+    };
+    key.signing_ends_at().or(seen.expiry())
 }
 
 /// The fields that describe the key: the desired one if it is in place, or else the one that still is.
@@ -267,9 +303,11 @@ fn describe(resource: &KeyResource, progress: &Progress, findings: &Findings) ->
     let is_same_key = record.is_some_and(|record| record.key_id == status.key_id);
     if key.is_some() || !is_same_key {
         status.expires_at = match (&seen, &record) {
-            (Some(seen), _) => seen.expiry(),
+            (Some(seen), _) => end_of_use(seen, findings.key.as_ref()),
             (None, Some(_)) => None,
-            (None, None) => key.and_then(|key| resource.declaration.expires_at.or(key.expires_at())),
+            (None, None) => {
+                key.and_then(|key| resource.declaration.expires_at.or(key.signing_ends_at()).or(key.expires_at()))
+            }
         };
         let certificate = key.and_then(|key| key.certificate.as_ref());
         status.last_used_at = match &seen {

@@ -11,7 +11,7 @@ use super::requeue::{Attempt, KeyFacts, Priority};
 use super::*;
 use crate::api::view::{Connection, KeyResource, Meta, Name};
 use crate::api::{Condition, KeyRecord, Problem, Reason, Reason::*};
-use crate::keys::RegisteredKey;
+use crate::keys::{Certificate, RegisteredKey, Signing};
 use crate::plan::key::{Progress, Query};
 use crate::plan::tests::fixtures::{NOW, ago, desired, resource};
 
@@ -45,6 +45,17 @@ impl Case {
         let key = Arc::new(RegisteredKey { id: 7, key: wanted.key, expires_at, ..RegisteredKey::default() });
         self.progress.observed.insert_key(Query::current(&wanted.account, "A", None), Ok(Some(key.clone())));
         self.findings.outcome.placed = Some(key);
+        self
+    }
+
+    fn signs_for(&mut self, seconds: i64) -> &mut Self {
+        let mut wanted = desired(1, "A");
+        let signing = Signing::Until(ago(-seconds));
+        wanted.key.certificate = Some(Box::new(Certificate { signing, ..Certificate::default() }));
+        let key = Arc::new(RegisteredKey { id: 7, key: wanted.key.clone(), ..RegisteredKey::default() });
+        self.progress.observed.insert_key(Query::current(&wanted.account, "A", None), Ok(Some(key.clone())));
+        self.findings.outcome.placed = Some(key);
+        self.findings.key = Some(wanted.key);
         self
     }
 
@@ -147,6 +158,9 @@ fn conditions_and_events() {
         ("an expiry is warned of", |c| _ = c.expires_in(14 * DAY), "Synced, event ExpiringSoon"),
         ("once", |c| _ = c.expires_in(14 * DAY).again(), "Synced"),
         ("and not if the key will rotate", |c| _ = c.expires_in(3 * DAY).renews_in(DAY), "Synced"),
+        ("so is the end of the last signing subkey", |c| _ = c.signs_for(DAY), "Synced, event ExpiringSoon"),
+        ("after which the key stays Ready", |c| _ = c.signs_for(-DAY), "Synced, event KeyWarning"),
+        ("also through an outage", |c| _ = c.signs_for(-DAY).again().fails(RateLimited), "Synced"),
     ]);
 }
 

@@ -53,6 +53,42 @@ fn a_new_subkey_keeps_the_commits_of_an_expired_one_verified() {
 }
 
 #[test]
+fn the_end_of_the_last_signing_subkey_is_warned_of_and_costs_no_write() {
+    let (env, operator) = TestEnv::running();
+    let keyring = Keyring::empty();
+    keyring.gpg(&["--quick-gen-key", "Test <test@example.com>", "ed25519", "cert", "never"], "").ok();
+    let validate = |key: &TestKey, words: &str| {
+        let ran = command(&["validate", "-"], &[manifest(GPG, "key", json!({"key": key.public}))]);
+        assert_says(&ran.stderr, words);
+        assert_eq!(ran.code, Some(0));
+    };
+    validate(&keyring.export(), "no part of the key can sign");
+
+    let key = keyring.edit("--quick-add-key", &["ed25519", "sign", "seconds=12"]);
+    let end = jiff::Timestamp::from_second(keyring.listed("sub", 6).parse().unwrap()).unwrap();
+    validate(&key, "last signing subkey expires soon");
+    assert_eq!(env.place("key", &key, json!({"interval": "1h"}))["status"]["expiresAt"], end.to_string());
+    assert_says(&note_of(&env, "ExpiringSoon"), "last signing subkey");
+    assert_says(&note_of(&env, "KeyWarning"), &format!("last signing subkey expired at {end}"));
+    validate(&key, "last signing subkey expired");
+    env.edit(GPG, "key", json!({"interval": "1s"}));
+    env.ready(GPG, "key");
+    env.assert_at_rest(&operator, 2);
+    assert_eq!(env.writes(), ["POST 201"]);
+
+    // A repair leaves the expired subkey out, and status still has its time.
+    env.gitlab.state().remove(&key.fingerprint);
+    wait_until("the repair", || env.held(&key).is_some());
+    let id = env.held(&key).unwrap().id;
+    let repaired = env.wait_for(GPG, "key", |object| object["status"]["keyID"] == id && has_reason(object, "Synced"));
+    assert_eq!(repaired["status"]["expiresAt"], end.to_string());
+
+    let renewed = keyring.edit("--quick-add-key", &["ed25519", "sign", "never"]);
+    let ready = env.place("key", &renewed, json!({}));
+    assert!(ready["status"]["expiresAt"].is_null() && !message(&ready).contains("sign"), "{ready}");
+}
+
+#[test]
 fn dropping_an_address_or_moving_a_gpg_key_says_what_it_does_to_history() {
     let keyring = Keyring::with_key("ed25519", "never");
     let both = keyring.edit("--quick-add-uid", &["Old <old@example.com>"]);
