@@ -3,13 +3,15 @@
 use base64::{Engine, engine::general_purpose::STANDARD};
 use pgp::{armor::BlockType, ser::Serialize};
 
+use super::packets;
 use crate::keys::KeyError;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// From best to worst.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Checksum {
     Right,
-    Wrong,
     Absent,
+    Wrong,
 }
 
 /// Whether `bytes` begin with the header of a public or a secret key packet.
@@ -22,7 +24,8 @@ fn is_binary_signature(bytes: &[u8]) -> bool {
     matches!(bytes, [0x88..=0x8A | 0xC2, ..])
 }
 
-/// The packets of the one key in `text`. A revocation certificate beside it belongs to it, as in `gpg --import`.
+/// The packets of all the blocks in `text`, and their worst checksum. A revocation certificate comes last, so that it
+/// belongs to the key beside it, as in `gpg --import`.
 pub fn unwrap(text: &str) -> Result<(Vec<u8>, Checksum), KeyError> {
     let mut blocks = Vec::new();
     for begin in ["-----BEGIN PGP PUBLIC KEY BLOCK-----", "-----BEGIN PGP PRIVATE KEY BLOCK-----"] {
@@ -31,21 +34,25 @@ pub fn unwrap(text: &str) -> Result<(Vec<u8>, Checksum), KeyError> {
     if blocks.is_empty() {
         return Err(KeyError::instead_of_key(text, KeyError::NotGpg));
     }
-    let has_several = blocks.len() > 1;
+    if blocks.len() == 1 {
+        return blocks.remove(0);
+    }
     let mut keys = Vec::new();
     let mut revocations = Vec::new();
+    let mut worst = Checksum::Right;
     for block in blocks {
-        match block {
-            Ok((bytes, _)) if has_several && is_binary_signature(&bytes) => revocations.extend(bytes),
-            key => keys.push(key),
+        let (bytes, checksum) = block?;
+        // A packet that is cut short would take in the start of the next block, which may be secret.
+        packets::split(&bytes).ok_or(KeyError::NotGpg)?;
+        if is_binary_signature(&bytes) {
+            revocations.extend(bytes);
+        } else {
+            keys.extend(bytes);
+            worst = worst.max(checksum);
         }
     }
-    if keys.len() != 1 {
-        return Err(KeyError::Several);
-    }
-    let (mut bytes, checksum) = keys.remove(0)?;
-    bytes.extend(revocations);
-    Ok((bytes, checksum))
+    keys.extend(revocations);
+    Ok((keys, worst))
 }
 
 fn unwrap_block(block: &str) -> Result<(Vec<u8>, Checksum), KeyError> {

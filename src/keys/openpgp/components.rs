@@ -2,7 +2,7 @@
 //! revocation at the end or a subkey on a curve that it lacks.
 
 use pgp::packet::{self, Packet, PacketTrait, Signature, SignatureType, UserId};
-use pgp::types::Tag;
+use pgp::types::{KeyDetails, Tag};
 
 use super::packets::{self, RawPacket};
 use super::subkey::Subkey;
@@ -24,30 +24,48 @@ pub struct Signed<T> {
 }
 
 impl Components {
+    /// Several exports of one key, such as its public and its private block, are that one key.
     pub fn parse(bytes: &[u8], origin: Origin) -> Result<Self, KeyError> {
-        let packets = packets::split(bytes).ok_or(KeyError::NotGpg)?;
+        let mut packets = packets::split(bytes).ok_or(KeyError::NotGpg)?;
         let is_secret = packets.iter().any(|packet| matches!(packet.tag, Tag::SecretKey | Tag::SecretSubkey));
         if is_secret && origin == Origin::Inline {
             return Err(KeyError::Private);
         }
-        let mut packets =
-            packets.iter().filter(|packet| !matches!(packet.tag, Tag::Marker | Tag::Trust | Tag::Padding));
-        let mut key = Self::begin(packets.next().ok_or(KeyError::NotGpg)?)?;
+        packets.retain(|packet| !matches!(packet.tag, Tag::Marker | Tag::Trust | Tag::Padding));
+        let exports: Vec<&[RawPacket]> = packets.chunk_by(|_, next| !next.is_primary_key()).collect();
+        let (first, others) = exports.split_first().ok_or(KeyError::NotGpg)?;
+        let mut key = Self::of_one_export(first)?;
+        if others.is_empty() {
+            if !is_secret {
+                key.public_bytes = bytes.to_vec();
+            }
+            return Ok(key);
+        }
+        for export in others {
+            if !Self::begin(&export[0]).is_ok_and(|other| other.primary.fingerprint() == key.primary.fingerprint()) {
+                return Err(KeyError::Several);
+            }
+            key.public_bytes.extend(Self::of_one_export(export)?.public_bytes);
+        }
+        let merged = packets::merge(&key.public_bytes).ok_or(KeyError::NotGpg)?;
+        Self::of_one_export(&packets::split(&merged).ok_or(KeyError::NotGpg)?)
+    }
+
+    fn of_one_export(packets: &[RawPacket]) -> Result<Self, KeyError> {
+        let (first, rest) = packets.split_first().ok_or(KeyError::NotGpg)?;
+        let mut key = Self::begin(first)?;
         let mut last_part = Tag::PublicKey;
-        for packet in packets {
+        for packet in rest {
             key.push(packet, last_part)?;
             if packet.tag != Tag::Signature {
                 last_part = packet.tag;
             }
         }
-        if !is_secret {
-            key.public_bytes = bytes.to_vec();
-        }
         Ok(key)
     }
 
     fn begin(first: &RawPacket) -> Result<Self, KeyError> {
-        if !matches!(first.tag, Tag::PublicKey | Tag::SecretKey) {
+        if !first.is_primary_key() {
             return Err(KeyError::NotGpg);
         }
         let primary = match (first.parse(), first.body.first()) {
@@ -71,7 +89,6 @@ impl Components {
 
     fn push(&mut self, packet: &RawPacket, last_part: Tag) -> Result<(), KeyError> {
         match packet.tag {
-            Tag::PublicKey | Tag::SecretKey => return Err(KeyError::Several),
             Tag::PublicSubkey | Tag::SecretSubkey => {
                 let subkey = Subkey::read(packet).ok_or(KeyError::NotGpg)?;
                 self.public_bytes.extend(subkey.to_packet().ok_or(KeyError::NotGpg)?);

@@ -1,5 +1,7 @@
 //! Cuts an OpenPGP key into its packets, so that some can be left out and the rest stay byte for byte as they came.
 
+use std::collections::{HashMap, HashSet};
+
 use pgp::packet::{Packet, PacketHeader, PacketParser};
 use pgp::types::Tag;
 
@@ -13,6 +15,10 @@ pub struct RawPacket<'a> {
 impl RawPacket<'_> {
     pub fn parse(&self) -> Option<Packet> {
         PacketParser::new(self.bytes).next()?.ok()
+    }
+
+    pub fn is_primary_key(&self) -> bool {
+        matches!(self.tag, Tag::PublicKey | Tag::SecretKey)
     }
 }
 
@@ -38,4 +44,26 @@ pub fn first_key(bytes: &[u8]) -> Option<&[u8]> {
     let (second, _) = primary_keys.nth(1)?;
     let length: usize = packets[..second].iter().map(|packet| packet.bytes.len()).sum();
     bytes.get(..length)
+}
+
+/// Makes one public key of several exports of it, with each part and each signature once, as `gpg --import` does.
+pub fn merge(exports: &[u8]) -> Option<Vec<u8>> {
+    // Each is a key, a user id or a picture, with the signatures that follow it.
+    let mut parts: Vec<(Tag, Vec<u8>)> = Vec::new();
+    let mut positions = HashMap::new();
+    let mut signatures = HashSet::new();
+    let mut current = 0;
+    for packet in split(exports)? {
+        if packet.tag != Tag::Signature {
+            current = *positions.entry((u8::from(packet.tag), packet.body)).or_insert(parts.len());
+            if current == parts.len() {
+                parts.push((packet.tag, packet.bytes.to_vec()));
+            }
+        } else if signatures.insert((current, packet.body)) {
+            let (_, bytes) = parts.get_mut(current)?;
+            bytes.extend_from_slice(packet.bytes);
+        }
+    }
+    parts.sort_by_key(|(tag, _)| *tag == Tag::PublicSubkey);
+    Some(parts.into_iter().flat_map(|(_, bytes)| bytes).collect())
 }

@@ -30,31 +30,37 @@ pub(super) fn read(text: &str) -> Result<ParsedKey, KeyError> {
     let text = lines.join("\n");
     let words = lines.iter().flat_map(|line| line.split_whitespace()).collect::<Vec<_>>();
     let starts: Vec<usize> = (0..words.len()).filter(|&at| starts_key(&words[at..])).collect();
-    // These forms hold a key in a block of several lines.
-    let blocks = pem::blocks(&text).count() + text.matches(RFC_4716_BEGIN).count() + text.matches(PUTTY_KEY).count();
-    if blocks > 1 || starts.len() > 1 {
-        return Err(KeyError::Several);
-    }
-    if let Some(block) = pem::blocks(&text).next() {
-        let key = describe(&block.read()?)?;
+    if let Some(key) = key_in_blocks(&text)? {
+        let key = describe(&key)?;
         // `cat key key.pub` is still one key.
         let is_same = |&at: &usize| one_line_form(words[at], &words[at + 1..]).is_ok_and(|line| line.key == key.key);
         return if starts.iter().all(is_same) { Ok(key) } else { Err(KeyError::Several) };
     }
-    if starts.len() + blocks > 1 {
-        return Err(KeyError::Several);
+    match starts[..] {
+        [] => Err(KeyError::instead_of_key(&text, KeyError::NotSsh)),
+        [0] => one_line_form(words[0], &words[1..]),
+        [_] => Err(KeyError::Options),
+        _ => Err(KeyError::Several),
     }
-    if is_private(&text) {
-        return describe(&putty(&text).ok_or(KeyError::PrivateFormat)?);
+}
+
+/// Reads the forms that take several lines. Blocks of the same key, such as its private and its public one, are one.
+fn key_in_blocks(text: &str) -> Result<Option<KeyData>, KeyError> {
+    let mut blocks: Vec<Result<KeyData, KeyError>> = pem::blocks(text).map(|block| block.read()).collect();
+    for rest in text.split(PUTTY_KEY).skip(1) {
+        blocks.push(putty(rest).ok_or(KeyError::PrivateFormat));
     }
-    if lines.first() == Some(&RFC_4716_BEGIN) {
-        return describe(&rfc_4716(&lines[1..]).ok_or(KeyError::NotSsh)?);
+    if blocks.is_empty() && is_private(text) {
+        return Err(KeyError::PrivateFormat);
     }
-    match starts.first() {
-        None => Err(KeyError::instead_of_key(&text, KeyError::NotSsh)),
-        Some(0) => one_line_form(words[0], &words[1..]),
-        Some(_) => Err(KeyError::Options),
+    for rest in text.split(RFC_4716_BEGIN).skip(1) {
+        blocks.push(rfc_4716(rest).ok_or(KeyError::NotSsh));
     }
+    if blocks.contains(&Err(KeyError::Encrypted)) {
+        return Err(KeyError::Encrypted);
+    }
+    blocks.dedup();
+    if blocks.len() > 1 { Err(KeyError::Several) } else { blocks.pop().transpose() }
 }
 
 /// Every key's base64 begins with the length of its algorithm's name, and so with `AAAA`. If a line end was lost,
@@ -67,8 +73,7 @@ fn starts_key(words: &[&str]) -> bool {
 }
 
 /// PuTTY keeps the public half in the clear, also in an encrypted file.
-fn putty(text: &str) -> Option<KeyData> {
-    let (_, rest) = text.split_once(PUTTY_KEY)?;
+fn putty(rest: &str) -> Option<KeyData> {
     // The number of lines comes first, and the name of the next field ends the key.
     let encoded: String = rest.split_whitespace().skip(1).take_while(|word| !word.contains(':')).collect();
     decode(&encoded)
@@ -95,15 +100,15 @@ fn one_line_form(algorithm: &str, pieces: &[&str]) -> Result<ParsedKey, KeyError
     Err(KeyError::NotSsh)
 }
 
-fn rfc_4716(lines: &[&str]) -> Option<KeyData> {
-    let end = lines.iter().position(|line| *line == RFC_4716_END)?;
+fn rfc_4716(rest: &str) -> Option<KeyData> {
+    let (body, _) = rest.split_once(RFC_4716_END)?;
     let mut encoded = String::new();
     let mut header_goes_on = false;
-    for line in &lines[..end] {
+    for line in body.lines() {
         if header_goes_on || line.contains(':') {
             header_goes_on = line.ends_with('\\');
         } else {
-            encoded.push_str(line);
+            encoded.extend(line.split_whitespace());
         }
     }
     decode(&encoded)

@@ -200,3 +200,28 @@ fn a_primary_that_can_sign_outlasts_its_subkeys() {
     let key = read(tools.bytes(&format!("g --quick-add-key {fingerprint} ed25519 sign 1d; g --export"))).unwrap();
     assert_eq!(key.signing(), Signing::Unlimited);
 }
+
+#[test]
+fn exports_of_one_key_from_different_days_are_merged_as_gpg_merges_them() {
+    let tools = KeyTools::new();
+    let fingerprint = tools.gpg_key("future-default default never");
+    let old_public = tools.text("g -a --export");
+    let old_private = tools.text("g -a --export-secret-keys");
+    tools.bytes(&format!(
+        "g --quick-add-key {fingerprint} ed25519 sign 1y; g --quick-add-uid {fingerprint} b@example.com"
+    ));
+    let new_public = tools.text("g -a --export");
+    let new_private = tools.text("g -a --export-secret-keys");
+    for both in [format!("{old_private}{new_public}"), format!("{old_public}{new_private}")] {
+        let key = read(both).unwrap();
+        assert_eq!(key.certificate, read(&new_public).unwrap().certificate);
+        let count_packets = |text: &str| packets::split(&armor::unwrap(text).unwrap().0).unwrap().len();
+        assert_eq!(count_packets(&key.text), count_packets(&new_public));
+        assert!(read_public_key(KeyFormat::Gpg, key.text.as_bytes(), Origin::Inline).is_ok(), "a secret part is left");
+        let imported = KeyTools::new().text(&format!("echo '{}' | g --import; g -k --with-colons", key.text));
+        assert_eq!(imported.matches("\nsub:").count(), 2);
+        assert_eq!(imported.matches("\nuid:").count(), 2);
+    }
+    let revoked = tools.text(&format!("sed s/^:-/-/ openpgp-revocs.d/{fingerprint}.rev | g --import; g -a --export"));
+    assert_eq!(read(format!("{old_private}{revoked}")), Err(KeyError::Revoked));
+}

@@ -94,6 +94,7 @@ fn every_form_of_an_ssh_key_gives_the_fingerprint_of_ssh_keygen() {
             tools.text("ssh-keygen -ef key.pub"),
             tools.text("ssh-keygen -ef key.pub").replace("Comment: ", "Comment: folded \\\nover "),
             tools.text("cat key"),
+            tools.text("ssh-keygen -ef key.pub; cat key"),
             tools.text("cp key locked; ssh-keygen -qp -a1 -N secret -f locked >/dev/null; cat locked"),
         ];
         for bytes in forms.iter().flat_map(|form| as_saved(form)).chain([public.replace(' ', "\u{A0}").into()]) {
@@ -131,6 +132,8 @@ fn every_form_of_a_gpg_key_gives_what_gpg_says() {
             public.replacen('\n', "\nVersion: 1\nComment: https://example.com é\n", 1),
             public.replace('\n', " "),
             tools.text("g -a --export-secret-keys"),
+            tools.text("g -a --export-secret-keys; g -a --export"),
+            public.repeat(2),
         ];
         let binary = [tools.bytes("g --export"), tools.bytes("g --export-secret-keys")];
         for bytes in forms.iter().flat_map(|form| as_saved(form)).chain(binary) {
@@ -156,7 +159,8 @@ fn what_is_not_one_ssh_key_is_refused_for_what_it_is() {
         (format!("no-pty,command=\"echo a b\" {public}"), KeyError::Options),
         (public.repeat(2), KeyError::Several),
         (public.repeat(2).replace('\n', " "), KeyError::Several),
-        (tools.text("ssh-keygen -ef key.pub; cat key.pub"), KeyError::Several),
+        (tools.text("ssh-keygen -qN '' -t ed25519 -f other; ssh-keygen -ef key.pub; cat other.pub"), KeyError::Several),
+        (tools.text("ssh-keygen -ef key.pub; ssh-keygen -ef other.pub"), KeyError::Several),
         (public.replace("ssh-ed25519", "ssh-rsa"), KeyError::AlgorithmMismatch),
         (public.replace("ssh-ed25519", "ssh-future"), KeyError::Algorithm),
         (public[..60].into(), KeyError::NotSsh),
@@ -184,12 +188,14 @@ fn what_is_not_one_usable_gpg_key_is_refused_for_what_it_is() {
     for (bytes, error) in [
         (tools.bytes("g -a --export-secret-keys"), KeyError::Private),
         (tools.bytes("g -a --export-secret-keys | sed s/PRIVATE/PUBLIC/"), KeyError::Private),
-        (public.repeat(2).into(), KeyError::Several),
+        (tools.bytes("g -a --export; g -a --export-secret-keys"), KeyError::Private),
+        (tools.bytes("g --export; g --export-secret-keys"), KeyError::Private),
         (public[..200].into(), KeyError::NotGpg),
         (forged, KeyError::NoUserId),
         (fingerprint.clone().into(), KeyError::Fingerprint),
         (tools.bytes(&revoke), KeyError::Revoked),
         (tools.bytes("g --quick-gen-key second@example.com ed25519; g -a --export"), KeyError::Several),
+        (tools.bytes("g -a --export test@; g -a --export second@"), KeyError::Several),
     ] {
         assert_eq!(read_public_key(KeyFormat::Gpg, &bytes, Origin::Inline), Err(error));
     }

@@ -16,6 +16,8 @@ fn the_forms_of_openssl_and_putty_give_the_fingerprint_of_ssh_keygen() {
         let private = [
             "cat key",
             "cat key key.pub",
+            "cat key; openssl pkey -in key -pubout",
+            "puttygen key -O private --new-passphrase /dev/null -o key.ppk; cat key.ppk key.pub",
             "openssl pkey -in key",
             "cat key; openssl req -x509 -key key -subj /CN=test",
             "openssl ecparam -name prime256v1; cat key",
@@ -34,6 +36,7 @@ fn the_forms_of_openssl_and_putty_give_the_fingerprint_of_ssh_keygen() {
         }
         for script in [
             "openssl pkey -in key -aes128 -passout pass:secret",
+            "openssl pkey -in key -pubout; openssl pkey -in key -aes128 -passout pass:secret",
             "openssl pkey -in key -traditional -aes128 -passout pass:secret",
         ] {
             assert_eq!(read(&tools.text(script), Origin::Stored), Err(KeyError::Encrypted));
