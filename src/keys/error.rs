@@ -1,5 +1,7 @@
 //! Why a value is not a usable key. Each message gives the fix, and none quotes the value.
 
+use super::unread::UnreadForm;
+
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum KeyError {
     #[error("the value is empty; give the contents of the public key file")]
@@ -12,10 +14,12 @@ pub enum KeyError {
     )]
     Private,
     #[error(
-        "this private key is damaged, or in a form that cannot be read; copy the whole file again, \
-         or give its public key, which for most forms `ssh-keygen -y -f FILE` prints"
+        "this private key cannot be read; give its public key, which `ssh-keygen -y -f FILE` prints, or if that \
+         fails too, copy the whole file again"
     )]
     PrivateFormat,
+    #[error("this is {}, a form that this operator does not read; give what `{}` prints", .0.name(), .0.command())]
+    Unread(UnreadForm),
     #[error(
         "this private key is encrypted, its public half included; give the public key that \
          `openssl pkey -pubout -in FILE` prints"

@@ -12,6 +12,7 @@ mod ssh;
 #[cfg(test)]
 mod tests;
 pub mod text;
+mod unread;
 
 pub use algorithm::{Algorithm, Family};
 pub use error::KeyError;

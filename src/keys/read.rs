@@ -6,7 +6,7 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 
 use super::openpgp::armor::{self, Checksum};
 use super::public::ParsedKey;
-use super::{KeyError, KeyFormat, PublicKey, openpgp, ssh, text};
+use super::{KeyError, KeyFormat, PublicKey, openpgp, ssh, text, unread};
 
 /// How many layers of base64 and escaping are taken off.
 const MAX_WRAPPINGS: usize = 3;
@@ -71,11 +71,27 @@ pub(super) fn parse(format: KeyFormat, bytes: &[u8], origin: Origin) -> Result<P
         return Err(KeyError::TooLarge { kib: format.size_limit() / 1024 });
     }
     // Any user of an instance can put bytes in front of these parsers, so their bugs must not stop the process.
-    let outcome = catch_unwind(|| parse_wrapped(format, bytes, origin, MAX_WRAPPINGS));
+    let outcome = catch_unwind(|| parse_or_name_form(format, bytes, origin, MAX_WRAPPINGS));
     outcome.unwrap_or(Err(match format {
         KeyFormat::Ssh => KeyError::NotSsh,
         KeyFormat::Gpg => KeyError::NotGpg,
     }))
+}
+
+/// Where the readers find no key, or only guess at what the value is, it may be a key in a form that they lack.
+fn parse_or_name_form(
+    format: KeyFormat,
+    bytes: &[u8],
+    origin: Origin,
+    wrappings: usize,
+) -> Result<ParsedKey, KeyError> {
+    use KeyError::{Fingerprint, NotGpg, NotSsh, Path, Placeholder, PrivateFormat};
+    match parse_wrapped(format, bytes, origin, wrappings) {
+        Err(error @ (NotSsh | NotGpg | PrivateFormat | Placeholder | Fingerprint | Path)) => {
+            Err(unread::explain(format, bytes, origin).unwrap_or(error))
+        }
+        result => result,
+    }
 }
 
 /// Templates and Secrets often leave a value in base64, or with its line ends written out as `\n`.
@@ -85,7 +101,7 @@ fn parse_wrapped(format: KeyFormat, bytes: &[u8], origin: Origin, wrappings: usi
         result => return result,
     };
     let Some(inner) = unwrap_once(bytes) else { return Err(error) };
-    match parse_wrapped(format, &inner, origin, wrappings - 1) {
+    match parse_or_name_form(format, &inner, origin, wrappings - 1) {
         // What was inside is no key either, so the error about the outer value says more.
         Err(KeyError::NotSsh | KeyError::NotGpg | KeyError::Path | KeyError::Placeholder) => Err(error),
         result => result,

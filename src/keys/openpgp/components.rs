@@ -6,6 +6,7 @@ use pgp::types::{KeyDetails, Tag};
 
 use super::packets::{self, RawPacket};
 use super::subkey::Subkey;
+use crate::keys::unread::UnreadForm;
 use crate::keys::{KeyError, Origin};
 
 pub struct Components {
@@ -73,7 +74,7 @@ impl Components {
             (Some(Packet::PublicKey(key)), _) => key,
             (Some(Packet::SecretKey(key)), _) => key.public_key().clone(),
             (_, Some(2 | 3)) => return Err(KeyError::Version3),
-            _ => return Err(KeyError::NotGpg),
+            _ => return Err(unreadable(first)),
         };
         let mut public_bytes = Vec::new();
         primary.to_writer_with_header(&mut public_bytes).map_err(|_| KeyError::NotGpg)?;
@@ -90,7 +91,7 @@ impl Components {
     fn push(&mut self, packet: &RawPacket, last_part: Tag) -> Result<(), KeyError> {
         match packet.tag {
             Tag::PublicSubkey | Tag::SecretSubkey => {
-                let subkey = Subkey::read(packet).ok_or(KeyError::NotGpg)?;
+                let subkey = Subkey::read(packet).ok_or_else(|| unreadable(packet))?;
                 self.public_bytes.extend(subkey.to_packet().ok_or(KeyError::NotGpg)?);
                 self.subkeys.push(Signed { part: subkey, signatures: Vec::new() });
                 return Ok(());
@@ -120,5 +121,12 @@ impl Components {
         if let Some(list) = list {
             list.push(signature);
         }
+    }
+}
+
+fn unreadable(key: &RawPacket) -> KeyError {
+    match key.tag {
+        Tag::SecretKey | Tag::SecretSubkey => KeyError::Unread(UnreadForm::GpgPrivate),
+        _ => KeyError::NotGpg,
     }
 }

@@ -2,6 +2,7 @@
 
 mod gpg_edges;
 mod ssh_edges;
+mod unread_forms;
 
 use std::process::Command;
 
