@@ -140,8 +140,8 @@ spec:
                 type: boolean
               knownHosts:
                 description: >-
-                  The instance's SSH host keys, as lines of a known_hosts file, for the Secrets
-                  that are generated for Flux. Those of GitLab.com are built in.
+                  The instance's SSH host keys, as lines of a known_hosts file, for the generated
+                  Secrets that include them. Those of GitLab.com are built in.
                 maxLength: 32768
                 pattern: \S
                 type: string
@@ -637,8 +637,8 @@ spec:
                 type: boolean
               knownHosts:
                 description: >-
-                  The instance's SSH host keys, as lines of a known_hosts file, for the Secrets
-                  that are generated for Flux. Those of GitLab.com are built in.
+                  The instance's SSH host keys, as lines of a known_hosts file, for the generated
+                  Secrets that include them. Those of GitLab.com are built in.
                 maxLength: 32768
                 pattern: \S
                 type: string
@@ -1041,6 +1041,11 @@ spec:
                     - Flux
                     - ArgoCD
                     type: string
+                  includeKnownHosts:
+                    description: >-
+                      Puts the connection's host keys in the entry known_hosts of an SSHAuth Secret.
+                      A Flux Secret always has them. Editing it keeps the key.
+                    type: boolean
                   overlap:
                     description: >-
                       How long the previous key stays in GitLab after the Secret changes. If absent,

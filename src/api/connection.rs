@@ -101,7 +101,7 @@ pub struct CommonConnectionSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 40), extend("x-kubernetes-validations" = rules::timeout()))]
     pub timeout: Option<String>,
-    /// The instance's SSH host keys, as lines of a known_hosts file, for the Secrets that are generated for Flux.
+    /// The instance's SSH host keys, as lines of a known_hosts file, for the generated Secrets that include them.
     /// Those of GitLab.com are built in.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 32768), pattern(rules::NOT_BLANK))]

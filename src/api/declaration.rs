@@ -9,7 +9,7 @@ use serde_json::Value;
 use super::time::{DATE_HELP, DURATION_HELP, parse_date, parse_duration};
 use super::{
     Algorithm, CommonGenerate, CommonKeySpec, ConnectionRef, DeletionPolicy, DriftPolicy, EntryRef, KeyFrom,
-    SecretLayout, SecretTemplate, UsageType, UserGPGKeySpec, UserSSHKeySpec, names, rules,
+    SSHSecretFormat, SecretLayout, SecretTemplate, UsageType, UserGPGKeySpec, UserSSHKeySpec, names, rules,
 };
 use crate::api::view::ResourceKind;
 use crate::keys::{Recipe, UserId};
@@ -111,6 +111,11 @@ impl KeySpec for UserSSHKeySpec {
                 Algorithm::Ecdsa => Recipe::SshEcdsa,
                 Algorithm::Rsa => Recipe::SshRsa,
             };
+            declaration.check(
+                !generate.include_known_hosts || generate.format != SSHSecretFormat::ArgoCD,
+                "generate.includeKnownHosts",
+                "Argo CD reads host keys only from its ConfigMap argocd-ssh-known-hosts-cm; remove this field",
+            );
             let layout = generate.layout();
             declaration.read_generate(generate.common, recipe, layout)
         });
@@ -257,7 +262,7 @@ impl Declaration {
         self.check(are_distinct, field, rules::DISTINCT_ENTRIES);
         self.check(layout.key_entries().all(names::is_data_key), field, "a name may not be '.' or begin with '..'");
         if let Some(companion) = layout.companion {
-            let message = format!("this format needs the entry {companion} for something else; choose another name");
+            let message = format!("this Secret needs the entry {companion} for something else; choose another name");
             self.check(layout.key_entries().all(|entry| entry != companion), field, &message);
         }
     }

@@ -14,6 +14,7 @@ pub(crate) const KNOWN_HOSTS_ENTRY: &str = "known_hosts";
 
 /// How to make, store and rotate an SSH key pair.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
 #[schemars(extend("x-kubernetes-validations" = rules::generate()))]
 #[non_exhaustive]
 pub struct SSHGenerate {
@@ -30,6 +31,10 @@ pub struct SSHGenerate {
     /// How the private key is written: OpenSSH or PKCS8. OpenSSH if absent. Editing it keeps the key.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub encoding: Option<KeyEncoding>,
+    /// Puts the connection's host keys in the entry known_hosts of an SSHAuth Secret. A Flux Secret always
+    /// has them. Editing it keeps the key.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub include_known_hosts: bool,
 }
 
 /// How to make, store and rotate a GPG key pair.
@@ -172,7 +177,7 @@ pub(crate) struct SecretLayout {
     pub encoding: Encoding,
     /// Set unless the template sets it.
     pub label: Option<(&'static str, &'static str)>,
-    /// The entry without which the format's consumer refuses the Secret.
+    /// The entry that the Secret's consumer needs beside the key.
     pub companion: Option<&'static str>,
 }
 
@@ -211,6 +216,7 @@ impl SSHGenerate {
         let layout = match self.format {
             SSHSecretFormat::SSHAuth => SecretLayout {
                 secret_type: "kubernetes.io/ssh-auth",
+                companion: self.include_known_hosts.then_some(KNOWN_HOSTS_ENTRY),
                 ..SecretLayout::opaque("ssh-privatekey", Some("ssh-publickey"))
             },
             SSHSecretFormat::Flux => SecretLayout {

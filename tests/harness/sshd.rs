@@ -73,9 +73,14 @@ impl Sshd {
     }
 
     pub fn ls_remote(&self, private: &str) -> Ran {
+        self.ls_remote_trusting(private, &self.known_hosts())
+    }
+
+    pub fn ls_remote_trusting(&self, private: &str, known_hosts: &str) -> Ran {
+        fs::write(self.folder.path().join("known_hosts"), known_hosts).unwrap();
         write_private(&self.folder.path().join("client"), private);
         let ssh = "ssh -F /dev/null -i client -o IdentitiesOnly=yes -o IdentityAgent=none -o BatchMode=yes \
-            -o StrictHostKeyChecking=no -o UserKnownHostsFile=/dev/null -o KexAlgorithms=curve25519-sha256";
+            -o StrictHostKeyChecking=yes -o UserKnownHostsFile=known_hosts -o KexAlgorithms=curve25519-sha256";
         let url = format!("ssh://127.0.0.1:{}/repository", self.port);
         run(git(self.folder.path(), &["ls-remote", &url]).env("GIT_SSH_COMMAND", ssh), "")
     }

@@ -1,4 +1,4 @@
-//! The entries that Flux and Argo CD need beside the key.
+//! The entries that Flux, Argo CD and `ssh` need beside the key.
 
 use k8s_openapi::{ByteString, api::core::v1::Secret};
 
@@ -60,8 +60,8 @@ pub fn caution(generation: &Generation, host_keys: &HostKeys, stored: Option<&[u
             Some(format!("the connection's knownHosts is not used, because {cause}"))
         }
         (None, _) if in_template.is_some() || *host_keys == HostKeys::Unknown => Some(
-            "the Secret has no known_hosts, so Flux will refuse it; set knownHosts on the connection, or known_hosts \
-             in generate.secretTemplate.stringData"
+            "the Secret has no known_hosts, which Flux and ssh need to verify the server; set knownHosts on the \
+             connection, or known_hosts in generate.secretTemplate.stringData"
                 .into(),
         ),
         _ => None,

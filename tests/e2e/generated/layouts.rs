@@ -19,7 +19,7 @@ fn known_hosts_comes_from_the_template_then_from_others_then_from_the_connection
     };
     let by_hand = |patch: Value| env.cluster.patch(&env.path("Secret", "bot"), &patch);
     let [one, two, theirs, template] = ["one", "two", "theirs", "template"].map(host_key);
-    assert_says(message(&env.ready(SSH, "bot")), "no known_hosts, so Flux will refuse it");
+    assert_says(message(&env.ready(SSH, "bot")), "no known_hosts, which Flux and ssh need");
     env.wait_for_event("KeyWarning");
 
     for text in [&one, &two] {
@@ -47,6 +47,35 @@ fn known_hosts_comes_from_the_template_then_from_others_then_from_the_connection
     becomes(&one);
     env.assert_at_rest(&operator, 2);
     assert_eq!(env.mails(), 2);
+}
+
+#[test]
+fn the_default_secret_has_host_keys_only_on_request_and_keeps_its_key() {
+    let env = TestEnv::new();
+    let sshd = Sshd::serving(&env);
+    env.edit(CONNECTION, "default", json!({"knownHosts": sshd.known_hosts()}));
+    let operator = env.start();
+    let secret_with = |fields: Value| {
+        generate(&env, SSH, fields);
+        env.ready(SSH, "bot");
+        env.get("Secret", "bot").unwrap()
+    };
+    let plain = secret_with(json!({}));
+    assert!(plain["data"]["known_hosts"].is_null());
+
+    let with_host_keys = secret_with(json!({"includeKnownHosts": true}));
+    for path in ["/type", "/metadata/uid", "/data/ssh-privatekey"] {
+        assert_eq!(with_host_keys.pointer(path), plain.pointer(path));
+    }
+    let private = env.secret_entry("bot", "ssh-privatekey").unwrap();
+    sshd.ls_remote_trusting(&private, &env.secret_entry("bot", "known_hosts").unwrap()).ok();
+    assert_says(&sshd.ls_remote_trusting(&private, "").stderr, "Host key verification failed");
+    env.assert_at_rest(&operator, 2);
+
+    assert_eq!(secret_with(json!({"includeKnownHosts": false}))["data"], plain["data"]);
+    assert_eq!(env.writes(), ["POST 201"]);
+    generate(&env, SSH, json!({"includeKnownHosts": true, "format": "ArgoCD"}));
+    assert_says(message(&env.reason(SSH, "bot", "InvalidSpec")), "argocd-ssh-known-hosts-cm");
 }
 
 #[test]
