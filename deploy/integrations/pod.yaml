@@ -8,10 +8,7 @@ spec:
   generate:
     secretName: mirror-ssh
     duration: 30d
-    secretTemplate:
-      stringData:
-        # What `ssh-keyscan gitlab.example.com` prints, once you have checked it.
-        known_hosts: gitlab.example.com ssh-ed25519 AAAA...
+    includeKnownHosts: true  # from knownHosts on the connection
 ---
 apiVersion: v1
 kind: Pod
