@@ -95,7 +95,7 @@ fn a_list_that_is_not_whole_is_an_error_and_nothing_is_reported() {
         (false, Reply::text(200, "<html>"), "not JSON"),
         (false, endless, "its pages do not end"),
         (true, Reply::json(200, rows(101)).with("x-next-page", 3), "its pages do not end"),
-        (true, Reply::json(200, json!([])).with("x-total", PEOPLE), "fewer users than their total"),
+        (true, Reply::json(200, json!([])).with("x-total", PEOPLE), "fewer users than its total"),
     ] {
         gitlab.state().heal();
         gitlab.state().settings.predates_keyset = is_by_offset;
