@@ -7,8 +7,10 @@ use super::referents::Referents;
 use super::sources::{Lookup, Reference, Sources};
 use super::yaml::Node;
 use super::{Diagnostics, Place, Severity};
+use crate::api::url::BaseUrl;
 use crate::api::view::{Fingerprints, HostKeys, Input, Name, Settings};
 use crate::api::{ConnectionKind, ConnectionRef, Grant};
+use crate::keys::PublicKey;
 
 /// Stands in for the namespace of a manifest that names none. No real one is spelled so.
 pub const UNSTATED_NAMESPACE: &str = "?";
@@ -28,6 +30,7 @@ pub struct Connections {
     namespaced: Referents<Rc<Connection>>,
     cluster_wide: Referents<Rc<Connection>>,
     secrets: HashSet<Reference>,
+    with_deny_list: Vec<Rc<Connection>>,
 }
 
 impl Connections {
@@ -46,7 +49,17 @@ impl Connections {
             _ => &mut self.namespaced,
         };
         of_its_kind.insert(&connection.place, connection.clone());
+        if !connection.denied.is_empty() {
+            self.with_deny_list.push(connection.clone());
+        }
         self.all.push(connection);
+    }
+
+    /// A connection to the instance at `url` that denies `key`.
+    pub fn denying(&self, url: &BaseUrl, key: &PublicKey) -> Option<&Rc<Connection>> {
+        self.with_deny_list
+            .iter()
+            .find(|connection| connection.settings.url == *url && connection.denied.names_part_of(key))
     }
 
     pub fn is_empty(&self) -> bool {

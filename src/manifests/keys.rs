@@ -181,6 +181,14 @@ impl Checker<'_> {
     fn check_not_denied(&mut self, manifest: &mut KeyManifest) {
         let (Some(key), Some(connection)) = (&manifest.key, &manifest.connection) else { return };
         if !connection.denied.names_part_of(key) {
+            if let Some(other) = self.connections.denying(&connection.settings.url, key) {
+                let message = format!(
+                    "{} denies this key on the same instance, but this resource's connection does not, so the key \
+                     would be put back; deny it on both",
+                    other.place.resource()
+                );
+                self.remark(Severity::Warning, manifest, material_path(manifest), &message);
+            }
             return;
         }
         let denier = format!("{} ({})", connection.place.resource(), connection.place.location());
