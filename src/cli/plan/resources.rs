@@ -110,7 +110,8 @@ impl<'a> Forecaster<'a> {
         let message = match before.kind.collection() {
             KeyCollection::Ssh => "Its connection denies it, so it goes at once.",
             KeyCollection::Gpg => {
-                "Its connection denies it, so it is revoked at once, and its commits become unverified."
+                "Its connection denies it, so it is revoked at once, and its commits become unverified. If the resource \
+                 changes before the connection does, the key is only deleted; suspend: true prevents that."
             }
         };
         let mut line = Forecast::blank(before, Some(&held.account));

@@ -301,3 +301,16 @@ fn a_denial_gives_a_namespace_no_way_to_an_account_that_it_is_not_granted() {
     team.reason(SSH, "other", "NotGranted");
     assert_eq!(team.fingerprints(), [other.fingerprint]);
 }
+
+#[test]
+fn a_suspended_replacement_that_arrives_before_the_denial_still_has_the_stolen_key_revoked() {
+    let (env, _operator) = TestEnv::running();
+    let [stolen, new] = [(); 2].map(|()| TestKey::new(KeyType::Gpg));
+    env.place("key", &stolen, json!({}));
+    env.declare("key", &new, json!({"suspend": true}));
+    env.wait_for(GPG, "key", |key| key["status"]["observedGeneration"] == key["metadata"]["generation"]);
+    deny(&env, &[&stolen.fingerprint]);
+    env.wait_for_event("DeniedKeyRemoved");
+    env.place("key", &new, json!({}));
+    assert_eq!(env.writes(), ["POST 201", "POST 202", "POST 201"]);
+}
