@@ -221,8 +221,9 @@ impl<'a> PolicyReconciler<'a> {
             self.context.recorder.publish(object(checker.policy), event);
         }
         match result {
-            Err(Abort::Failed(problem)) => account.fail(problem),
-            result => result?,
+            Ok(()) => account.end_removal(due, None),
+            Err(Abort::Failed(problem)) => account.end_removal(due, Some(problem)),
+            Err(abort) => return Err(abort),
         }
         Ok(())
     }

@@ -82,7 +82,7 @@ impl Remover<'_> {
         let Some(UndeclaredKey { username, kind, .. }) = due.first() else { return Ok(()) };
         let checker = self.checker;
         let located = checker.locate(username, self.account, Freshness::since(Instant::now())).await?;
-        if !self.account.confirm_user(&located.user) {
+        if !self.account.confirm_user(checker.rules, &located.user) {
             let message = format!("The account of {username} has a new name, and is being checked again.");
             return Err(Problem::new(Reason::Progressing, message).into());
         }

@@ -36,6 +36,8 @@ pub struct AccountSurvey {
     /// The findings that their own resources are removing.
     leaving: Vec<UndeclaredKey>,
 
+    /// Why its denied keys are still there. Their removal comes before the round, whose check must not hide that it failed.
+    failed_denial: Option<Problem>,
     /// One of its own lists has failed since its last good check, and not only GitLab as a whole.
     has_failed_to_list: bool,
     /// The kinds that have been checked since `checked_at`.
@@ -86,6 +88,7 @@ impl AccountSurvey {
     pub(super) fn begin_anew(&mut self, rules: &PolicyRules, is_requested: bool) {
         self.health = Health::Good;
         self.has_failed_to_list = false;
+        self.failed_denial = None;
         self.forget_checks();
         self.findings.retain(|key| rules.kinds.contains(&key.kind.collection()));
         self.findings.retain(|key| key.denied || !is_allowed(rules, key.fingerprint.as_deref()));
@@ -156,8 +159,11 @@ impl AccountSurvey {
     }
 
     /// Whether removals may go on, now that a fresh look-up has found `user`.
-    pub fn confirm_user(&mut self, user: &FoundUser) -> bool {
+    pub fn confirm_user(&mut self, rules: &PolicyRules, user: &FoundUser) -> bool {
         self.note_role(user.role);
+        if let Coverage::Selected { has_excluded_name, .. } = &mut self.coverage {
+            *has_excluded_name |= rules.excluded.contains(&user.username);
+        }
         self.is_known_as(user)
     }
 
@@ -241,7 +247,7 @@ impl AccountSurvey {
 
     fn note_checked(&mut self, rules: &PolicyRules, kinds: BTreeSet<KeyCollection>, now: Timestamp) {
         self.health = take(&mut self.health).after_lists_read(&kinds);
-        if self.problem().is_none() {
+        if self.health.problem().is_none() {
             self.has_failed_to_list = false;
         }
         self.kinds_checked.extend(kinds);
@@ -255,6 +261,16 @@ impl AccountSurvey {
     pub fn fail(&mut self, problem: Problem) {
         self.drop_findings_after(&problem);
         self.health = take(&mut self.health).after_failure(problem);
+    }
+
+    /// The removal of `keys` has been tried.
+    pub fn end_removal(&mut self, keys: &[UndeclaredKey], failure: Option<Problem>) {
+        if keys.iter().any(|key| key.denied) {
+            self.failed_denial = failure.clone();
+        }
+        if let Some(problem) = failure {
+            self.fail(problem);
+        }
     }
 
     /// The problem stands until those lists have been read, though their turn may be a round away.
@@ -279,13 +295,17 @@ impl AccountSurvey {
 
     /// Why the last check or removal failed.
     pub fn problem(&self) -> Option<&Problem> {
-        self.health.problem()
+        self.health.problem().or(self.failed_denial())
+    }
+
+    fn failed_denial(&self) -> Option<&Problem> {
+        if self.has_denied_key() { self.failed_denial.as_ref() } else { None }
     }
 
     /// The problem to report. A rate limit that only puts off the next check is none, or a policy with many accounts
     /// would never be ready.
     pub fn fault(&self) -> Option<&Problem> {
-        if self.health.is_put_off() && self.checked_at.is_some() { None } else { self.problem() }
+        if self.health.is_put_off() && self.checked_at.is_some() { self.failed_denial() } else { self.problem() }
     }
 
     pub(super) fn keeps_failing(&self) -> bool {
@@ -322,8 +342,14 @@ impl AccountSurvey {
         self.removable().filter(|key| self.awaited.is_none() && self.health.allows_removal(key.kind.collection()))
     }
 
-    pub fn has_denied_key(&self) -> bool {
+    fn has_denied_key(&self) -> bool {
         self.findings.iter().any(|key| key.denied)
+    }
+
+    /// Whether a finding was denied at the last check, or has been denied since.
+    pub fn is_suspect(&self, rules: &PolicyRules) -> bool {
+        let mut fingerprints = self.findings.iter().filter_map(|key| key.fingerprint.as_deref());
+        self.has_denied_key() || fingerprints.any(|fingerprint| rules.denied.contains(fingerprint))
     }
 
     /// The denied keys that can be removed. No resource, role or brake protects them.

@@ -93,3 +93,51 @@ fn a_denied_gpg_key_that_the_token_may_not_revoke_is_deleted_with_a_warning() {
     env.wait_for_event("NotRevoked");
     assert_eq!(env.writes(), ["POST 403", "DELETE 204"]);
 }
+
+#[test]
+fn a_finding_that_was_denied_during_a_restart_does_not_wait_for_its_turn() {
+    let (env, operator) = TestEnv::running();
+    let users: Vec<i64> = (0..30).map(|number| env.gitlab.state().add_user(&format!("user-{number:02}"))).collect();
+    let key = stray(&env, users[29], KeyType::Ssh);
+    enforce(&env, json!({"allUsers": true, "gracePeriod": "1h", "interval": "1h"}));
+    wait_for_findings(&env, 1);
+    drop(operator);
+    env.edit(CONNECTION, "default", json!({"userReadsPerMinute": 8, "deniedFingerprints": [key.fingerprint]}));
+    let _operator = env.start();
+    wait_within(Duration::from_secs(30), || "the key's removal".into(), || env.held(&key).is_none().then_some(()));
+}
+
+#[test]
+fn a_denied_key_that_gitlab_will_not_remove_shows_in_status() {
+    let (env, _operator) = TestEnv::running();
+    let key = stray(&env, ALICE, KeyType::Ssh);
+    let refusal = Reply::message(403, "403 Forbidden");
+    env.gitlab
+        .state()
+        .inject(move |request| request.line().starts_with("DELETE").then(|| Fault::Reply(refusal.clone())));
+    enforce(&env, json!({"gracePeriod": "1h", "interval": "1h"}));
+    wait_for_findings(&env, 1);
+    deny(&env, &[&key]);
+    wait_until("a second attempt", || env.writes().len() >= 2);
+    let policy = env.get(POLICY, "policy").unwrap();
+    assert!(has_reason(&policy, "Forbidden"), "{policy}");
+    assert_says(&compliance(&policy), "Could not remove");
+    env.gitlab.state().heal();
+    env.check_now(POLICY, "policy");
+    wait_for_removal(&env, &key);
+    env.ready(POLICY, "policy");
+}
+
+#[test]
+fn validate_warns_of_a_key_that_only_another_connection_denies() {
+    let key = TestKey::ssh();
+    let connection = json!({"url": "https://gitlab.test", "tokenSecretRef": {"name": "token"}});
+    let text = documents(&[
+        manifest(CONNECTION, "default", connection.clone()),
+        manifest(CONNECTION, "strict", merged(connection, json!({"deniedFingerprints": [key.fingerprint]}))),
+        manifest(SSH, "key", json!({"username": "alice", "key": key.public})),
+    ]);
+    let ran = run(program().args(["validate", "-"]), &text);
+    assert_eq!(ran.code, Some(0));
+    assert_says(&(ran.stdout + &ran.stderr), "deny it on both");
+}

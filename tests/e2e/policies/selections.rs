@@ -270,3 +270,19 @@ fn plan_shows_what_a_selection_would_remove() {
         }
     }
 }
+
+#[test]
+fn a_user_who_takes_an_excluded_name_during_a_grace_period_keeps_their_key() {
+    let (env, _operator) = TestEnv::running();
+    let [of_bob, of_alice] = [BOB, ALICE].map(|user| stray(&env, user, KeyType::Ssh));
+    // The name changes just before the look-up that precedes the removal, and so after the list of members.
+    let by_id = Reply::json(200, json!({"id": BOB, "username": "spare", "is_admin": false, "bot": false}));
+    env.gitlab.state().inject(move |request| match request.query.get("username") {
+        Some(name) if name == "bob" => Some(Fault::Reply(Reply::json(200, json!([])))),
+        _ => (request.line() == format!("GET /users/{BOB}")).then(|| Fault::Reply(by_id.clone())),
+    });
+    enforce(&env, selecting(json!({ALL: true, "excludeUsernames": ["spare"], "interval": "1h"})));
+    wait_for_removal(&env, &of_alice);
+    env.wait_for(POLICY, "policy", |policy| compliance(policy).contains("has taken a name in excludeUsernames"));
+    assert!(env.held(&of_bob).is_some());
+}

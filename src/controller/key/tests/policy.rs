@@ -255,7 +255,7 @@ impl Policed {
             }
             pass.round = self.survey.usernames_to_check();
         }
-        let suspects = self.survey.covered().filter(|(_, account)| account.has_denied_key());
+        let suspects = self.survey.covered().filter(|(_, account)| account.is_suspect(&self.rules));
         pass.suspects = suspects.map(|(username, _)| username.clone()).collect();
         self.pass = Some(pass);
     }
@@ -354,7 +354,7 @@ impl Policed {
         let user = found.id;
         let is_selected = user == 2 && self.rules.has_selection();
         let account = self.survey.accounts.get_mut(&due[0].username).unwrap();
-        if !account.confirm_user(&found) {
+        if !account.confirm_user(&self.rules, &found) {
             return account.fail(Problem::new(Reason::Progressing, ""));
         }
         let world = self.model.0.get_mut();
