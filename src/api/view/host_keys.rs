@@ -26,7 +26,7 @@ pub enum HostKeys {
 impl HostKeys {
     pub fn of(known_hosts: Option<&str>, url: &BaseUrl) -> Self {
         match known_hosts {
-            Some(text) => Self::read(text),
+            Some(text) => Self::read(&text.split_inclusive('\n').map(unfold).collect::<String>()),
             None if url.is_gitlab_com() => Self::Lines(GITLAB_COM.into()),
             None => Self::Unknown,
         }
@@ -37,8 +37,7 @@ impl HostKeys {
         let text = text.trim_start_matches('\u{FEFF}');
         let mut has_host_key = false;
         for (line, number) in text.lines().map(str::trim_ascii).zip(1..) {
-            // OpenSSH takes all that follows the first key for a comment. The line is not split for it, since a key
-            // that was commented out would then be trusted.
+            // OpenSSH takes all that follows the first key for a comment.
             if count_keys(line) > 1 {
                 return Self::Faulty(format!(
                     "line {number} has several host keys, and only a first is read; {UNFOLD}"
@@ -60,6 +59,15 @@ impl HostKeys {
             Self::Faulty(format!("there is no host key; {LINE_HELP}"))
         }
     }
+}
+
+/// YAML's `>` joins lines. They are parted again only if they are nothing but host keys, since otherwise a key that was
+/// commented out could come to be trusted.
+fn unfold(line: &str) -> String {
+    let words: Vec<&str> = line.split_ascii_whitespace().collect();
+    let entries: Vec<String> = words.chunks(3).map(|entry| entry.join(" ")).collect();
+    let is_folded = entries.len() > 1 && !line.contains('#') && entries.iter().all(|entry| is_host_key(entry));
+    if is_folded { entries.join("\n") + "\n" } else { line.into() }
 }
 
 fn count_keys(text: &str) -> usize {
@@ -127,6 +135,14 @@ mod tests {
         ] {
             assert!(matches!(HostKeys::read(&text), HostKeys::Faulty(cause) if cause.ends_with(UNFOLD)), "{text}");
         }
+    }
+
+    #[test]
+    fn a_connection_gets_folded_keys_back_unless_a_comment_is_among_them() {
+        let of = |text: &str| HostKeys::of(Some(text), &"https://gitlab.test".parse().unwrap());
+        assert_eq!(of(&GITLAB_COM.replace('\n', " ")), HostKeys::Lines(GITLAB_COM.into()));
+        assert_eq!(of(GITLAB_COM), HostKeys::Lines(GITLAB_COM.into()));
+        assert!(matches!(of(&GITLAB_COM.replace('\n', " #")), HostKeys::Faulty(_)));
     }
 
     #[test]

@@ -105,7 +105,7 @@ fn a_secret_that_its_consumer_would_refuse_draws_a_warning() {
         (vec![flux.clone(), connection(own.clone())], "the Secret has no known_hosts"),
         (vec![flux.clone(), connection(json!({}))], "0 errors, 0 warnings"),
         (vec![flux.clone(), with_hosts(&host_key("a"))], "0 errors, 0 warnings"),
-        (vec![with_hosts(&folded)], "spec.knownHosts: line 1 has several host keys"),
+        (vec![with_hosts(&format!("# A comment {folded}"))], "spec.knownHosts: line 1 has several host keys"),
         (vec![key("Flux", json!({"known_hosts": folded}))], "takes | in place of >"),
         (vec![with_hosts("a b c")], "spec.knownHosts: line 1 is not a host key"),
         (vec![key("Flux", json!({"known_hosts": "a ssh-ed25519 AAAA..."}))], "the Secret's known_hosts will not work"),
