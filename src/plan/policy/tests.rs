@@ -1,6 +1,7 @@
 //! Which keys count as declared, and which of the others a pass removes.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde_json::{Value, json};
 
@@ -275,4 +276,44 @@ fn an_account_whose_findings_were_dropped_counts_as_unchecked() {
         assert_eq!(account.checked_at, None);
         assert!(account.fault().is_some());
     }
+}
+
+/// A policy on everyone whose `count` accounts have each been found with one undeclared key.
+fn everyone(count: i64) -> (Policy, PolicyRules, Survey) {
+    let spec = json!({"allUsers": true, "kinds": ["SSH"], "undeclaredKeys": "Remove"});
+    let policy = Policy::read(Name::default(), Meta::default(), &json!({"spec": spec}));
+    let rules = policy.rules.clone().unwrap();
+    let mut survey = Survey::default();
+    survey.begin_anew(&policy, &rules);
+    survey.take_members(&rules, (0..count).map(person).collect(), NOW);
+    for user in (0..count).map(person) {
+        let username = user.username.clone();
+        let check = checked(user.id, &username, KeyCollection::Ssh, vec![Arc::new(key(user.id))]);
+        survey.account(&username).update(&username, &rules, AccountCheck { user, ..check }, NOW);
+    }
+    (policy, rules, survey)
+}
+
+fn person(id: i64) -> FoundUser {
+    FoundUser { id, username: format!("user-{id}"), role: Role::Person, ..FoundUser::default() }
+}
+
+#[test]
+fn the_status_of_20_000_accounts_stays_small() {
+    let (policy, rules, survey) = everyone(20_000);
+    let status = report::report(&policy, &rules, &survey, None, NOW).status;
+    assert_eq!([status.covered_count, status.checked_count, status.undeclared_count], [Some(20_000); 3]);
+    assert!(serde_json::to_string(&status).unwrap().len() < 32 * 1024);
+}
+
+#[test]
+fn a_joiner_who_is_still_to_be_checked_holds_up_neither_readiness_nor_removals() {
+    let (mut policy, rules, mut survey) = everyone(2);
+    survey.brake = Brake::Released(ago(86_400));
+    policy.status = report::report(&policy, &rules, &survey, None, NOW).status;
+    survey.take_members(&rules, (0..3).map(person).collect(), NOW);
+    policy.status = report::report(&policy, &rules, &survey, None, NOW).status;
+    assert!(policy.is_ready());
+    assert_eq!([policy.status.covered_count, policy.status.checked_count], [Some(3), Some(2)]);
+    assert_eq!(due(&survey, &PolicyRules { grace: Duration::ZERO, ..rules }), Ok(vec![0, 1]));
 }
