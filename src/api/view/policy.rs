@@ -31,7 +31,7 @@ pub struct PolicyRules {
     pub kinds: BTreeSet<KeyCollection>,
     pub action: UndeclaredKeyAction,
     pub allowed: Fingerprints,
-    /// The deny list of its connection. It is empty until [`Self::denying`] brings it in.
+    /// The deny list of its connection. [`Self::read`] leaves it empty, since the spec does not have it.
     pub denied: Fingerprints,
     pub grace: Duration,
     pub max_removals: usize,
@@ -98,10 +98,6 @@ impl PolicyRules {
             interval,
             suspend: spec.suspend,
         })
-    }
-
-    pub fn denying(&self, denied: &Fingerprints) -> Self {
-        Self { denied: denied.clone(), ..self.clone() }
     }
 
     /// Whether it covers accounts that it does not name.

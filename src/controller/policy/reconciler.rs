@@ -83,11 +83,12 @@ impl<'a> PolicyReconciler<'a> {
             return Ok(Reconciled::SKIPPED);
         };
         let connection = self.context.cluster.cache().connection(&policy.connection()).cloned();
-        let rules = &connection.as_ref().map_or_else(|| rules.clone(), |connection| rules.denying(&connection.denied));
+        let denied = connection.as_ref().map(|connection| connection.denied.clone()).unwrap_or_default();
+        let rules = &PolicyRules { denied, ..rules.clone() };
         let checker = Checker { context: self.context, policy: &policy, rules, connection };
         let known = self.memory.lock().remove(name);
-        let mut memory =
-            Memory::recall(known, self.at_start.get().and_then(|policies| policies.get(name)), &policy, rules);
+        let at_start = self.at_start.get().and_then(|policies| policies.get(name));
+        let mut memory = Memory::recall(known, at_start, &policy, rules);
         let result = self.enforce(&policy, &checker, &mut memory, &hinted, attempt).await;
         if self.context.cluster.cache().policy(name).is_some() {
             self.memory.lock().insert(name.clone(), memory);

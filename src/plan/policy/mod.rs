@@ -5,6 +5,7 @@
 
 mod account;
 mod claims;
+mod finding;
 mod health;
 mod pass;
 pub mod report;
@@ -13,8 +14,9 @@ mod survey;
 #[cfg(test)]
 mod tests;
 
-pub use account::{AccountCheck, AccountSurvey, FoundUser, KeyList, RemovalResult, finding, is_allowed, is_same_key};
+pub use account::{AccountCheck, AccountSurvey, FoundUser, KeyList, RemovalResult};
 pub use claims::{Claims, ConnectionLookup, Verdict};
+pub use finding::{finding, is_allowed, is_same_key};
 pub use pass::{Pass, Step, next_step};
 pub use selection::{Coverage, Exclusions, Membership, Role, selected};
 pub use survey::{Brake, Survey};

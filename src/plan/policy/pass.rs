@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
-use super::account::is_same_key;
+use super::finding::is_same_key;
 use super::{AccountSurvey, Brake, Coverage, Survey};
 use crate::api::view::{KeyCollection, PolicyRules};
 use crate::api::{Problem, UndeclaredKey};

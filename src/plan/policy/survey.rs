@@ -68,6 +68,11 @@ impl Survey {
         self.accounts.values().flat_map(|account| &account.findings)
     }
 
+    pub(super) fn denied_first(&self) -> impl Iterator<Item = &UndeclaredKey> {
+        let denied = self.findings().filter(|key| key.denied);
+        denied.chain(self.findings().filter(|key| !key.denied))
+    }
+
     pub fn covered(&self) -> impl Iterator<Item = (&String, &AccountSurvey)> {
         self.accounts.iter().filter(|(_, account)| account.is_covered())
     }
