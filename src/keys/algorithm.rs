@@ -40,6 +40,14 @@ impl Family {
 }
 
 impl Algorithm {
+    pub(super) fn weakness(self) -> Option<String> {
+        match self.family {
+            Family::Rsa if self.bits < 2048 => Some(format!("RSA with {} bits is weak", self.bits)),
+            Family::Dsa => Some("DSA is weak".into()),
+            _ => None,
+        }
+    }
+
     pub(super) fn of_ssh(key: &KeyData) -> Option<Self> {
         let (family, bits) = match key {
             KeyData::Rsa(rsa) => (Family::Rsa, bit_length(rsa.n().as_bytes())?),

@@ -1,9 +1,12 @@
 //! A public key, once it has been read.
 
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 
 use super::text::visible;
 use super::{Algorithm, KeyError};
+
+/// A key that seems only a little ahead of our clock may not be ahead of GitLab's.
+const CLOCK_TOLERANCE: SignedDuration = SignedDuration::from_hours(1);
 
 /// A public key, in the form to send to GitLab.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -38,6 +41,17 @@ pub struct Certificate {
     pub subkeys: Vec<String>,
     /// The subkeys that can sign, have an expiry, and are not revoked.
     pub expiring_signers: Vec<Signer>,
+    /// How long the key can sign without its subkeys.
+    pub signing: Signing,
+    /// The subkeys whose signatures GnuPG takes, each during its own lifetime.
+    pub signing_subkeys: Vec<SigningSubkey>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SigningSubkey {
+    pub fingerprint: String,
+    pub algorithm: Option<Algorithm>,
+    pub created_at: Timestamp,
     pub signing: Signing,
 }
 
@@ -88,6 +102,11 @@ impl Certificate {
     }
 }
 
+/// GnuPG uses no key or subkey before the time at which it claims to have been made.
+fn is_in_future(created_at: Timestamp, now: Timestamp) -> bool {
+    created_at.duration_since(now) > CLOCK_TOLERANCE
+}
+
 /// The address in a user id, which is either `Name <address>` or an address alone. It is made safe to show.
 fn address_in(user_id: &str) -> Option<String> {
     let bracketed = user_id.rsplit_once('<').and_then(|(_, rest)| rest.split_once('>'));
@@ -114,29 +133,66 @@ impl PublicKey {
         self.certificate.as_ref()?.expires_at
     }
 
-    pub fn signing(&self) -> Signing {
-        self.certificate.as_ref().map_or(Signing::Unlimited, |certificate| certificate.signing)
+    pub fn signing(&self, now: Timestamp) -> Signing {
+        let Some(certificate) = &self.certificate else { return Signing::Unlimited };
+        let begun = certificate.signing_subkeys.iter().filter(|subkey| !is_in_future(subkey.created_at, now));
+        begun.map(|subkey| subkey.signing).fold(certificate.signing, Signing::max)
+    }
+
+    fn signing_subkeys(&self) -> &[SigningSubkey] {
+        self.certificate.as_ref().map_or(&[], |certificate| &certificate.signing_subkeys)
+    }
+
+    /// The weakness of the key itself, and that of each signing subkey that has not expired.
+    pub fn weaknesses_at(&self, now: Timestamp) -> Vec<String> {
+        let mut weaknesses = Vec::from_iter(self.weakness.clone());
+        for subkey in self.signing_subkeys() {
+            if let Some(weakness) = subkey.algorithm.and_then(Algorithm::weakness)
+                && subkey.signing > Signing::Until(now)
+            {
+                weaknesses.push(format!("in the signing subkey {}, {weakness}", subkey.fingerprint));
+            }
+        }
+        weaknesses
     }
 
     /// When the last signing subkey expires, if the key can sign no longer then and yet has not expired itself.
     /// Such a key still belongs in GitLab, so this time is for warnings only.
-    pub fn signing_ends_at(&self) -> Option<Timestamp> {
-        match self.signing() {
+    pub fn signing_ends_at(&self, now: Timestamp) -> Option<Timestamp> {
+        match self.signing(now) {
             Signing::Until(end) if self.expires_at().is_none_or(|expiry| end < expiry) => Some(end),
             _ => None,
         }
     }
 
-    /// The key's own cautions, and one more if it cannot sign at `now`.
+    /// The key's own cautions, and those that depend on the time.
     pub fn cautions_at(&self, now: Timestamp) -> Vec<String> {
         let mut cautions = self.cautions.clone();
-        if self.signing() == Signing::Never {
+        if let Some(certificate) = &self.certificate
+            && is_in_future(certificate.created_at, now)
+        {
+            cautions.push(format!(
+                "the key is dated {}, and GnuPG, which GitLab uses, refuses it until then; make a new key on a \
+                 machine whose clock is right",
+                certificate.created_at
+            ));
+        }
+        for subkey in self.signing_subkeys() {
+            if is_in_future(subkey.created_at, now) {
+                cautions.push(format!(
+                    "the signing subkey {} is dated {}, and cannot sign until then; replace it on a machine whose \
+                     clock is right",
+                    subkey.fingerprint, subkey.created_at
+                ));
+            }
+        }
+        if self.signing(now) == Signing::Never {
             cautions.push(
                 "no part of the key can sign; add a subkey with `gpg --quick-add-key FINGERPRINT ed25519 sign`, and \
                  export the key again"
                     .into(),
             );
-        } else if let Some(end) = self.signing_ends_at()
+        } else if let Some(end) = self.signing_ends_at(now)
             && end <= now
         {
             cautions.push(format!(

@@ -103,11 +103,11 @@ impl Checker<'_> {
                 return;
             }
         };
-        if let Some(weakness) = &key.weakness {
+        let now = Timestamp::now();
+        for weakness in key.weaknesses_at(now) {
             let message = format!("{weakness}; GitLab may refuse it, so prefer Ed25519");
             self.remark(Severity::Warning, manifest, path, &message);
         }
-        let now = Timestamp::now();
         for note in key.cautions_at(now).iter().chain(&key.note_on_expired_signers(now)) {
             self.remark(Severity::Warning, manifest, path, note);
         }
@@ -220,7 +220,7 @@ impl Checker<'_> {
             }
             _ => {}
         }
-        if let Some(end) = manifest.key.as_deref().and_then(PublicKey::signing_ends_at)
+        if let Some(end) = manifest.key.as_deref().and_then(|key| key.signing_ends_at(now))
             && is_expiring_soon(end, now)
         {
             let message = format!("the key's last signing subkey expires soon, at {end}; extend it or add another");

@@ -15,7 +15,7 @@ use self::certificate::fingerprint;
 use self::components::Components;
 use self::subkey::Subkey;
 use super::public::ParsedKey;
-use super::{Algorithm, Family, KeyError, Origin, PublicKey};
+use super::{Algorithm, KeyError, Origin, PublicKey};
 
 pub(super) fn read_armored(text: &str, origin: Origin) -> Result<ParsedKey, KeyError> {
     let (bytes, checksum) = armor::unwrap(text)?;
@@ -55,11 +55,7 @@ pub(super) fn read(bytes: &[u8], checksum: Checksum, origin: Origin) -> Result<P
         ));
     }
     let algorithm = Algorithm::of_openpgp(primary.public_params());
-    let weakness = match algorithm {
-        Some(Algorithm { family: Family::Rsa, bits: bits @ ..2048 }) => Some(format!("RSA with {bits} bits is weak")),
-        Some(Algorithm { family: Family::Dsa, .. }) => Some("DSA is weak".into()),
-        _ => None,
-    };
+    let weakness = algorithm.and_then(Algorithm::weakness);
     let key = PublicKey {
         fingerprint: fingerprint(primary),
         text: armor::wrap(&components.public_bytes)?,

@@ -5,6 +5,7 @@ use pgp::crypto::ecc_curve::ECCCurve;
 use pgp::crypto::hash::HashAlgorithm;
 use pgp::crypto::public_key::PublicKeyAlgorithm;
 use pgp::errors::{Error, Result};
+use pgp::packet::{Signature, SubpacketData};
 use pgp::ser::Serialize;
 use pgp::types::{
     EcdsaPublicParams, Fingerprint, KeyDetails, KeyId, KeyVersion, Mpi, PublicParams, SignatureBytes, Timestamp,
@@ -15,6 +16,23 @@ use pgp::types::{
 /// the doubt, which for a revocation means that it counts.
 pub fn holds(verdict: Result<()>) -> bool {
     matches!(verdict, Ok(()) | Err(Error::Unsupported { .. } | Error::Unimplemented { .. }))
+}
+
+/// Why GnuPG rejects `signature` even though it verifies, in words that follow "its self-signature".
+pub fn rejection(signature: &Signature) -> Option<&'static str> {
+    const KNOWN_NOTATIONS: [&[u8]; 2] = [b"pka-address@gnupg.org", b"preferred-email-encoding@pgp.com"];
+    if signature.hash_alg() == Some(HashAlgorithm::Md5) {
+        return Some("uses MD5");
+    }
+    for subpacket in signature.config()?.hashed_subpackets() {
+        if let SubpacketData::Notation(notation) = &subpacket.data
+            && subpacket.is_critical
+            && !KNOWN_NOTATIONS.contains(&&notation.name[..])
+        {
+            return Some("has a critical notation");
+        }
+    }
+    None
 }
 
 /// A key that accepts the signatures that GnuPG accepts.

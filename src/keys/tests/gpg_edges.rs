@@ -26,6 +26,7 @@ fn no_changed_character_yields_a_key_that_has_lost_a_part() {
         "g --quick-add-key {fingerprint} ed25519 sign 1y; g --quick-add-uid {fingerprint} b@example.com; g -a --export"
     ));
     let good = read(&text).unwrap();
+    let now = jiff::Timestamp::now();
     assert_eq!(read(without_checksum(&text)).as_ref(), Ok(&good));
     let body = text.find("\n\n").unwrap()..text.rfind("\n=").unwrap() - 4;
     for at in body.filter(|at| text.as_bytes()[*at] != b'\n').step_by(3) {
@@ -35,8 +36,9 @@ fn no_changed_character_yields_a_key_that_has_lost_a_part() {
         // A part that no signature covers may change. That does no harm, or it costs the subkey its signature for the
         // primary key, and then the key is warned of as one that cannot sign.
         if let Ok(mut key) = read(without_checksum(&damaged)) {
-            if key.signing() == Signing::Never {
-                key.certificate.as_mut().unwrap().signing = good.signing();
+            if key.signing(now) == Signing::Never {
+                let subkeys = &good.certificate.as_ref().unwrap().signing_subkeys;
+                key.certificate.as_mut().unwrap().signing_subkeys = subkeys.clone();
             }
             assert_eq!(key.certificate, good.certificate, "{damaged}");
         }
@@ -178,19 +180,19 @@ fn a_key_whose_primary_cannot_sign_signs_until_its_last_subkey_expires() {
     let fingerprint = tools.gpg_key("ed25519 cert 2y");
     let after = |script: &str| read(tools.bytes(&format!("{script}; g --export"))).unwrap();
     let add = |subkey: &str| after(&format!("g --quick-add-key {fingerprint} {subkey}"));
-    assert_eq!(add("ed25519 auth never").signing(), Signing::Never);
+    assert_eq!(add("ed25519 auth never").signing(now), Signing::Never);
     add("ed25519 sign 1y");
     let key = add("ed25519 sign 1d");
-    let end = key.signing_ends_at().unwrap();
+    let end = key.signing_ends_at(now).unwrap();
     let listed = tools.text("g -k --with-colons | grep '^sub.*:s:' | cut -d: -f7 | sort | tail -1");
     assert_eq!(end.as_second().to_string(), listed.trim());
     assert!(key.cautions_at(now).is_empty());
     assert!(key.cautions_at(end)[0].contains("last signing subkey expired"));
 
-    assert_eq!(add("ed25519 sign 3y").signing_ends_at(), None, "the whole key expires first");
+    assert_eq!(add("ed25519 sign 3y").signing_ends_at(now), None, "the whole key expires first");
     let revoke = format!(r"printf 'key 4\nrevkey\ny\n1\n\ny\nsave\n' | g --command-fd=0 --edit-key {fingerprint}");
-    assert_eq!(after(&revoke).signing_ends_at(), Some(end));
-    assert_eq!(add("ed25519 sign never").signing(), Signing::Unlimited);
+    assert_eq!(after(&revoke).signing_ends_at(now), Some(end));
+    assert_eq!(add("ed25519 sign never").signing(now), Signing::Unlimited);
 }
 
 #[test]
@@ -198,7 +200,7 @@ fn a_primary_that_can_sign_outlasts_its_subkeys() {
     let tools = KeyTools::new();
     let fingerprint = tools.gpg_key("ed25519 sign never");
     let key = read(tools.bytes(&format!("g --quick-add-key {fingerprint} ed25519 sign 1d; g --export"))).unwrap();
-    assert_eq!(key.signing(), Signing::Unlimited);
+    assert_eq!(key.signing(jiff::Timestamp::now()), Signing::Unlimited);
 }
 
 #[test]

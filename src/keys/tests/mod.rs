@@ -1,6 +1,7 @@
 //! The readers, against what `ssh-keygen` and `gpg` say of keys that they make.
 
 mod gpg_edges;
+mod gpg_warnings;
 mod ssh_edges;
 mod unread_forms;
 

@@ -68,7 +68,7 @@ pub struct Report {
 
 pub fn report(facts: &Facts) -> Report {
     let Facts { resource, progress, findings, now, .. } = *facts;
-    let mut status = describe(resource, progress, findings);
+    let mut status = describe(resource, progress, findings, now);
     let mut events = Vec::new();
     let mut problem = problem_of(&findings.outcome).map(|problem| with_consequence(facts, problem));
     if let Some(problem) = &mut problem {
@@ -221,7 +221,7 @@ fn says_nothing_new(facts: &Facts, problem: &Problem) -> bool {
 /// The end of a key's last signing subkey does not count, though `expiresAt` may give that time.
 fn has_expired(facts: &Facts) -> bool {
     let expiry = match &facts.findings.key {
-        Some(key) if key.signing_ends_at().is_some() => key.expires_at(),
+        Some(key) if key.signing_ends_at(facts.now).is_some() => key.expires_at(),
         _ => facts.resource.status.expires_at,
     };
     expiry.is_some_and(|expiry| expiry <= facts.progress.started)
@@ -267,7 +267,7 @@ fn warn_of_expiry(
         return None;
     }
     status.warned_of_expiry = Some(expiry);
-    let note = if findings.key.as_ref().and_then(PublicKey::signing_ends_at) == Some(expiry) {
+    let note = if findings.key.as_ref().and_then(|key| key.signing_ends_at(now)) == Some(expiry) {
         format!("The key's last signing subkey expires at {expiry}. Extend it or add another.")
     } else {
         format!("The key expires at {expiry}. Extend or replace it.")
@@ -280,17 +280,19 @@ pub fn is_expiring_soon(expiry: Timestamp, now: Timestamp) -> bool {
 }
 
 /// When a key in GitLab stops being of use, which for a GPG key may be when its last signing subkey expires.
-fn end_of_use(seen: &RegisteredKey, desired: Option<&PublicKey>) -> Option<Timestamp> {
+fn end_of_use(seen: &RegisteredKey, desired: Option<&PublicKey>, now: Timestamp) -> Option<Timestamp> {
     let key = match desired {
         // Expired signing subkeys are left out of an upload, so only the desired key may know of them.
-        Some(desired) if desired.fingerprint == seen.key.fingerprint && seen.key.signing() == Signing::Never => desired,
+        Some(desired) if desired.fingerprint == seen.key.fingerprint && seen.key.signing(now) == Signing::Never => {
+            desired
+        }
         _ => &seen.key,
     };
-    key.signing_ends_at().or(seen.expiry())
+    key.signing_ends_at(now).or(seen.expiry())
 }
 
 /// The fields that describe the key: the desired one if it is in place, or else the one that still is.
-fn describe(resource: &KeyResource, progress: &Progress, findings: &Findings) -> KeyStatus {
+fn describe(resource: &KeyResource, progress: &Progress, findings: &Findings, now: Timestamp) -> KeyStatus {
     let mut status = KeyStatus { ledger: progress.ledger.clone(), ..resource.status.clone() };
     // During a deletion these fields stay as they are, or a retired key could come to pass for the one to revoke.
     if resource.meta.deleted.is_some() {
@@ -303,10 +305,10 @@ fn describe(resource: &KeyResource, progress: &Progress, findings: &Findings) ->
     let is_same_key = record.is_some_and(|record| record.key_id == status.key_id);
     if key.is_some() || !is_same_key {
         status.expires_at = match (&seen, &record) {
-            (Some(seen), _) => end_of_use(seen, findings.key.as_ref()),
+            (Some(seen), _) => end_of_use(seen, findings.key.as_ref(), now),
             (None, Some(_)) => None,
             (None, None) => {
-                key.and_then(|key| resource.declaration.expires_at.or(key.signing_ends_at()).or(key.expires_at()))
+                key.and_then(|key| resource.declaration.expires_at.or(key.signing_ends_at(now)).or(key.expires_at()))
             }
         };
         let certificate = key.and_then(|key| key.certificate.as_ref());
