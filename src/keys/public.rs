@@ -2,7 +2,7 @@
 
 use jiff::{SignedDuration, Timestamp};
 
-use super::text::visible;
+use super::text::visible_address;
 use super::{Algorithm, KeyError};
 
 /// A key that seems only a little ahead of our clock may not be ahead of GitLab's.
@@ -110,7 +110,7 @@ fn is_in_future(created_at: Timestamp, now: Timestamp) -> bool {
 /// The address in a user id, which is either `Name <address>` or an address alone. It is made safe to show.
 fn address_in(user_id: &str) -> Option<String> {
     let bracketed = user_id.rsplit_once('<').and_then(|(_, rest)| rest.split_once('>'));
-    let address = visible(bracketed.map_or(user_id, |(address, _)| address));
+    let address = visible_address(bracketed.map_or(user_id, |(address, _)| address));
     let is_address = address.contains('@') && !address.contains(' ') && address.len() <= 254;
     is_address.then_some(address)
 }

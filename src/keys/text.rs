@@ -61,6 +61,17 @@ pub fn visible(text: &str) -> String {
     escaped(text, is_deceptive)
 }
 
+/// As [`visible`], and with characters of no width escaped too, since they make two addresses look the same.
+pub fn visible_address(address: &str) -> String {
+    // Scripts such as Persian and Devanagari spell words with the two joiners.
+    let may_need_joiners = address.chars().any(|c| c.is_alphabetic() && !c.is_ascii());
+    escaped(address, |c| match c {
+        '\u{200C}' | '\u{200D}' => !may_need_joiners,
+        '\u{AD}' | '\u{34F}' | '\u{200B}' | '\u{2060}'..='\u{2064}' | '\u{FEFF}' => true,
+        _ => is_deceptive(c),
+    })
+}
+
 /// Completes "it has" with the names of a Secret's or a ConfigMap's entries, or with the first few of them.
 pub fn entry_list<'a>(names: impl Iterator<Item = &'a String>) -> String {
     const MAX_NAMES: usize = 10;

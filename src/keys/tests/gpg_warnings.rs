@@ -96,3 +96,20 @@ fn a_weak_signing_subkey_is_named_until_it_expires() {
     );
     assert!(key.weaknesses_at(key.signing_ends_at(now).unwrap()).is_empty());
 }
+
+#[test]
+fn characters_of_no_width_in_an_address_are_escaped_unless_its_script_needs_them() {
+    let persian = "می\u{200C}رود@example.com";
+    for (address, shown) in [
+        ("a\u{200B}b@example.com", r"a\u200bb@example.com"),
+        ("a\u{200D}b@example.com", r"a\u200db@example.com"),
+        (persian, persian),
+    ] {
+        let tools = KeyTools::new();
+        let user_id = format!("Test <{address}>");
+        tools.bytes(&format!("g --utf8-strings --quick-gen-key '{user_id}' ed25519"));
+        let certificate = exported(&tools).certificate.unwrap();
+        assert_eq!(certificate.emails(), [shown]);
+        assert_eq!(certificate.user_ids, [user_id]);
+    }
+}
