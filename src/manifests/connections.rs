@@ -96,6 +96,9 @@ impl Connections {
             if let HostKeys::Faulty(message) = &settings.host_keys {
                 report(Severity::Error, "spec.knownHosts", message);
             }
+            if let Some(caution) = settings.host_keys.caution() {
+                report(Severity::Warning, "spec.knownHosts", &caution);
+            }
             if let Some(rotation) = &settings.rotation {
                 let at = reference("Secret", &rotation.secret);
                 let path = "spec.tokenRotation.secretName";

@@ -59,6 +59,44 @@ impl HostKeys {
             Self::Faulty(format!("there is no host key; {LINE_HELP}"))
         }
     }
+
+    /// Why lines that can be read may still verify no server, with the fix. They reach Secrets all the same.
+    pub fn caution(&self) -> Option<String> {
+        let Self::Lines(text) = self else { return None };
+        let mut trusts_a_key = false;
+        for line in text.lines() {
+            let mut words = line.split_ascii_whitespace().skip_while(|word| *word == "@cert-authority");
+            let Some(hosts) = words.next() else { continue };
+            if hosts.starts_with('#') || hosts == "@revoked" {
+                continue;
+            }
+            trusts_a_key = true;
+            // One host that can match is enough for a line.
+            let mistakes: Option<Vec<&str>> = hosts.split(',').map(mistake_in_host).collect();
+            if let Some([mistake, ..]) = mistakes.as_deref() {
+                return Some(format!("OpenSSH never matches a host that is written {mistake}"));
+            }
+        }
+        if trusts_a_key {
+            return None;
+        }
+        Some("every line is marked @revoked, so no server is trusted; add what `ssh-keyscan HOST` prints".into())
+    }
+}
+
+/// The host is not quoted, since a URL may have a password in it.
+fn mistake_in_host(host: &str) -> Option<&'static str> {
+    // In a bare IPv6 address, another colon follows the first.
+    let has_port = host.split_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
+    if host.contains("://") {
+        Some("as a URL; write the host's name alone, as `ssh-keyscan HOST` prints it")
+    } else if host.contains('@') {
+        Some("as USER@HOST; leave out the user and the @")
+    } else if has_port && !host.starts_with('[') {
+        Some("as HOST:PORT; write [HOST]:PORT, or HOST alone for port 22")
+    } else {
+        None
+    }
 }
 
 /// YAML's `>` joins lines. They are parted again only if they are nothing but host keys, since otherwise a key that was
@@ -106,6 +144,8 @@ fn are_hosts(word: &str) -> bool {
 
 #[cfg(test)]
 mod tests {
+    use std::process::Command;
+
     use super::*;
 
     #[test]
@@ -143,6 +183,41 @@ mod tests {
         assert_eq!(of(&GITLAB_COM.replace('\n', " ")), HostKeys::Lines(GITLAB_COM.into()));
         assert_eq!(of(GITLAB_COM), HostKeys::Lines(GITLAB_COM.into()));
         assert!(matches!(of(&GITLAB_COM.replace('\n', " #")), HostKeys::Faulty(_)));
+    }
+
+    #[test]
+    fn a_host_is_warned_of_exactly_if_openssh_cannot_match_it() {
+        let line = GITLAB_COM.lines().next().unwrap();
+        for (hosts, server, cause) in [
+            ("https://git.test", "git.test", Some("as a URL")),
+            ("git@git.test", "git.test", Some("as USER@HOST")),
+            ("git.test:2222", "[git.test]:2222", Some("as HOST:PORT")),
+            ("@cert-authority git.test:22", "git.test", Some("as HOST:PORT")),
+            ("[git.test]:2222", "[git.test]:2222", None),
+            ("git.test:2222,[git.test]:2222", "[git.test]:2222", None),
+            ("2001:db8::22", "2001:db8::22", None),
+            ("::1", "::1", None),
+            ("*.test", "git.test", None),
+        ] {
+            let text = line.replace("gitlab.com", hosts) + "\n";
+            let file = tempfile::NamedTempFile::new().unwrap();
+            std::fs::write(&file, &text).unwrap();
+            let search = Command::new("ssh-keygen").args(["-F", server, "-f"]).arg(file.path()).output().unwrap();
+            assert_eq!(search.status.success(), cause.is_none(), "{hosts}");
+            let keys = HostKeys::read(&text);
+            assert_eq!(keys, HostKeys::Lines(text.into()));
+            match cause {
+                Some(cause) => assert!(keys.caution().unwrap().contains(cause), "{hosts}"),
+                None => assert_eq!(keys.caution(), None, "{hosts}"),
+            }
+        }
+    }
+
+    #[test]
+    fn revoked_keys_are_warned_of_only_if_there_is_no_other() {
+        let revoked = format!("# A comment\n@revoked {}\n", GITLAB_COM.lines().next().unwrap());
+        assert!(HostKeys::read(&revoked).caution().unwrap().contains("@revoked"));
+        assert_eq!(HostKeys::read(&(revoked + GITLAB_COM)).caution(), None);
     }
 
     #[test]

@@ -64,7 +64,10 @@ pub fn caution(generation: &Generation, host_keys: &HostKeys, stored: Option<&[u
              connection, or known_hosts in generate.secretTemplate.stringData"
                 .into(),
         ),
-        _ => None,
+        (Some(in_secret), _) => {
+            Some(format!("the Secret's known_hosts may not work, because {}", in_secret.caution()?))
+        }
+        (None, _) => Some(format!("the connection's knownHosts may not work, because {}", host_keys.caution()?)),
     }
 }
 
