@@ -51,7 +51,9 @@ pub fn caution(generation: &Generation, host_keys: &HostKeys, stored: Option<&[u
     let in_template = generation.template.string_data.get(entry).map(String::as_bytes);
     let value = in_template.or(stored).filter(|value| !value.trim_ascii().is_empty());
     if entry != KNOWN_HOSTS_ENTRY {
-        return url_caution(value).map(String::from);
+        let secret_type = generation.template.labels.get("argocd.argoproj.io/secret-type");
+        let is_repository = secret_type.is_some_and(|secret_type| secret_type == "repository");
+        return url_caution(value, is_repository).map(String::from);
     }
     let in_secret = value.map(|value| HostKeys::read(&String::from_utf8_lossy(value)));
     match (in_secret, host_keys) {
@@ -72,17 +74,37 @@ pub fn caution(generation: &Generation, host_keys: &HostKeys, stored: Option<&[u
 }
 
 /// The address is not quoted, since one for HTTPS may have a password in it.
-fn url_caution(url: Option<&[u8]>) -> Option<&'static str> {
-    match url {
+fn url_caution(url: Option<&[u8]>, is_repository: bool) -> Option<&'static str> {
+    match url.map(String::from_utf8_lossy) {
         None => Some(
             "the Secret has no url, so Argo CD will use it for no repository; set url in \
              generate.secretTemplate.stringData",
         ),
-        Some(url) if is_ssh_address(&String::from_utf8_lossy(url)) => None,
+        Some(url) if is_ssh_address(&url) => short_address_caution(url.trim(), is_repository),
         Some(_) => Some(
             "Argo CD uses an SSH key only for an SSH address with a user, and the Secret's url is not one; write it \
              as git@HOST:GROUP or ssh://git@HOST:PORT/GROUP",
         ),
+    }
+}
+
+/// The mistakes in an SSH address with no scheme, which Git reads as `USER@HOST:PATH`.
+fn short_address_caution(url: &str, is_repository: bool) -> Option<&'static str> {
+    if url.contains("://") {
+        return None;
+    }
+    let after_ipv6_address = url.rsplit(']').next().unwrap_or_default();
+    match after_ipv6_address.split_once(':') {
+        Some((_, path)) if path.split('/').next()?.parse::<u16>().is_ok() => Some(
+            "Git takes the number after the colon in the Secret's url for a group, not a port; write it as \
+             ssh://git@HOST:PORT/GROUP, or as ssh://git@HOST/GROUP if the number is a group",
+        ),
+        // The url of a credential template is only compared, and there Argo CD takes a slash and a colon as the same.
+        None if is_repository => Some(
+            "the Secret's url has no colon after the host, so Git takes it for a local path; write it as \
+             git@HOST:GROUP/PROJECT",
+        ),
+        _ => None,
     }
 }
 
@@ -123,7 +145,38 @@ mod tests {
             ("example.com:platform", false),
             ("git@git@example.com:platform", false),
         ] {
-            assert_eq!(url_caution(Some(url.as_bytes())).is_none(), is_used, "{url}");
+            assert_eq!(url_caution(Some(url.as_bytes()), false).is_none(), is_used, "{url}");
         }
+    }
+
+    #[test]
+    fn a_repositorys_address_is_warned_of_exactly_if_git_finds_another_path_in_it() {
+        let folder = tempfile::tempdir().unwrap();
+        let git = || {
+            let mut command = std::process::Command::new("git");
+            command.current_dir(&folder);
+            command
+        };
+        assert!(git().arg("init").output().unwrap().status.success());
+        for (url, is_right) in [
+            ("git@git.test:group/app", true),
+            ("git@[::1]:group/app", true),
+            ("ssh://git@git.test:2222/group/app", true),
+            ("git@git.test:2222/group/app", false),
+            ("git@git.test/group/app", false),
+        ] {
+            // This prints how Git reads the address, and connects to nothing.
+            let output = git().args(["fetch-pack", "--diag-url", url]).output().unwrap();
+            let reading = String::from_utf8(output.stdout).unwrap().replace("path=/", "path=");
+            assert_eq!(reading.contains("path=group/app"), is_right, "{reading}");
+            assert_eq!(url_caution(Some(url.as_bytes()), true).is_none(), is_right, "{url}");
+        }
+    }
+
+    #[test]
+    fn a_credential_template_may_lack_the_colon_but_not_have_a_port_after_it() {
+        assert_eq!(url_caution(Some(b"git@git.test/group"), false), None);
+        assert_eq!(url_caution(Some(b"git@git.test:3d/app"), false), None);
+        assert!(url_caution(Some(b"git@git.test:2222/group"), false).unwrap().contains("not a port"));
     }
 }
