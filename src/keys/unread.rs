@@ -85,6 +85,8 @@ fn binary_form(bytes: &[u8]) -> Option<UnreadForm> {
         [2, 1, 0 | 1, ..] => Some(UnreadForm::DerPrivate),
         [2, 1, 3, ..] => Some(UnreadForm::Pkcs12),
         [0x30, 0x81, _, 0xA0, ..] | [0x30, 0x82, _, _, 0xA0, ..] => Some(UnreadForm::X509),
+        // A PKCS#1 public key has no version, and begins with its long modulus.
+        [2, 0x81 | 0x82, ..] => Some(UnreadForm::DerPublic),
         _ => None,
     }
 }

@@ -48,7 +48,7 @@ pub(super) fn read(text: &str) -> Result<ParsedKey, KeyError> {
 fn key_in_blocks(text: &str) -> Result<Option<KeyData>, KeyError> {
     let mut blocks: Vec<Result<KeyData, KeyError>> = pem::blocks(text).map(|block| block.read()).collect();
     for rest in text.split(PUTTY_KEY).skip(1) {
-        blocks.push(putty(rest).ok_or(KeyError::PrivateFormat));
+        blocks.push(putty(rest).ok_or_else(|| putty_error(text)));
     }
     if blocks.is_empty() && is_private(text) {
         return Err(KeyError::PrivateFormat);
@@ -77,6 +77,15 @@ fn putty(rest: &str) -> Option<KeyData> {
     // The number of lines comes first, and the name of the next field ends the key.
     let encoded: String = rest.split_whitespace().skip(1).take_while(|word| !word.contains(':')).collect();
     decode(&encoded)
+}
+
+/// The first line of a PuTTY file names its algorithm.
+fn putty_error(text: &str) -> KeyError {
+    let header = text.split_once("PuTTY-User-Key-File-");
+    match header.and_then(|(_, rest)| rest.split_whitespace().nth(1)) {
+        Some(name) if !ALGORITHMS.iter().any(|known| name.starts_with(known)) => KeyError::Algorithm,
+        _ => KeyError::PrivateFormat,
+    }
 }
 
 fn one_line_form(algorithm: &str, pieces: &[&str]) -> Result<ParsedKey, KeyError> {

@@ -24,6 +24,7 @@ fn an_ssh_key_in_another_form_is_named_with_the_command_that_converts_it() {
         ("openssl pkey -in key -outform DER", "cat", UnreadForm::DerPrivate, true),
         ("openssl pkcs8 -topk8 -nocrypt -in key -outform DER", "base64", UnreadForm::DerPrivate, true),
         ("openssl pkey -in key -pubout -outform DER", "cat", UnreadForm::DerPublic, false),
+        ("openssl rsa -in key -RSAPublicKey_out -outform DER", "cat", UnreadForm::DerPublic, false),
         ("openssl pkcs12 -export -inkey key -in certificate -passout pass:", "cat", UnreadForm::Pkcs12, true),
         ("cat certificate", "cat", UnreadForm::X509, false),
         ("openssl x509 -in certificate -outform DER", "cat", UnreadForm::X509, false),
@@ -66,4 +67,10 @@ fn every_private_export_of_gpg_is_read_or_named() {
             }
         }
     }
+}
+
+#[test]
+fn a_putty_key_of_an_algorithm_that_gitlab_lacks_is_refused_for_that() {
+    let file = KeyTools::new().bytes("puttygen -q -t ed448 --new-passphrase /dev/null -o key.ppk; cat key.ppk");
+    assert_eq!(read_public_key(KeyFormat::Ssh, &file, Origin::Stored), Err(KeyError::Algorithm));
 }
