@@ -48,10 +48,13 @@ pub(super) async fn user_by_id(client: &Client, id: i64, urgency: Urgency) -> Re
 pub(super) async fn user_by_name(client: &Client, name: &str, urgency: Urgency) -> Result<User, Error> {
     let json = client.read(&Route::fixed("/users"), &[("username", name)], urgency).await?.json()?;
     let users = json.as_array().ok_or_else(|| Error::not_gitlab("it is not a list of users"))?;
-    // A proxy that drops the query would list everyone.
     let named =
         users.iter().find(|user| user["username"].as_str().is_some_and(|found| found.eq_ignore_ascii_case(name)));
-    user(named.ok_or_else(|| Error::new(Failure::UserNotFound, "GitLab has no user of that name"))?)
+    match named {
+        Some(named) => user(named),
+        None if users.is_empty() => Err(Error::new(Failure::UserNotFound, "GitLab has no user of that name")),
+        None => Err(Error::not_gitlab("it lists other users, as if a proxy had dropped the query")),
+    }
 }
 
 /// `None` if there are more than a page holds.

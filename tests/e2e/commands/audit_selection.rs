@@ -168,3 +168,11 @@ fn a_list_that_the_token_cannot_get_is_an_error_with_the_fix() {
         assert_says(&ran.stderr, fix);
     }
 }
+
+#[test]
+fn a_proxy_that_drops_the_query_is_not_taken_for_a_missing_user() {
+    let gitlab = Simulator::start();
+    let others = Reply::json(200, json!([{"id": BOB, "username": "bob"}]));
+    gitlab.state().inject(once(|request| request.line() == "GET /users", Fault::Reply(others)));
+    assert_says(&select(&gitlab, ROOT_TOKEN, &["--user", "alice"]).stderr, "as if a proxy had dropped the query");
+}
