@@ -72,7 +72,9 @@ fn of_certificate(invalid: &Invalid) -> (&'static str, &'static str) {
         (Invalid::BadSignature, _) => {
             ("the server's certificate or its handshake has a signature that does not verify", TRUST_IT)
         }
-        (Invalid::Expired | Invalid::ExpiredContext { .. }, _) => ("the server's certificate has expired", "Renew it."),
+        (Invalid::Expired | Invalid::ExpiredContext { .. }, _) => {
+            ("the server's certificate, or one in its chain, has expired", "Renew it.")
+        }
         (Invalid::NotValidYet | Invalid::NotValidYetContext { .. }, _) => {
             ("the server's certificate is not valid yet", "Check the clocks of both machines.")
         }
