@@ -66,9 +66,8 @@ impl Checker<'_> {
     /// The accounts that were last seen with a denied key. A key that was declared or allowed is no finding, so after a
     /// new denial this also searches the lists in memory.
     pub fn suspects(&self, survey: &Survey, is_newly_denying: bool) -> VecDeque<String> {
-        let is_suspect = |account: &AccountSurvey| {
-            account.is_suspect(self.rules) || (is_newly_denying && self.lists_denied_key(account))
-        };
+        let is_suspect =
+            |account: &AccountSurvey| account.has_denied_key() || (is_newly_denying && self.lists_denied_key(account));
         survey.covered().filter(|(_, account)| is_suspect(account)).map(|(username, _)| username.clone()).collect()
     }
 

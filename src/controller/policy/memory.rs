@@ -47,11 +47,12 @@ impl Memory {
         }
     }
 
-    /// Returns whether `denied` has a new fingerprint. Every account is then read again, since the key may have been
+    /// Returns whether the list has a new fingerprint. Every account is then read again, since the key may have been
     /// added after its last list.
-    pub fn take_deny_list(&mut self, denied: &Fingerprints) -> bool {
-        let has_grown = !denied.is_subset(&self.denied);
-        self.denied = denied.clone();
+    pub fn take_deny_list(&mut self, rules: &PolicyRules) -> bool {
+        let has_grown = !rules.denied.is_subset(&self.denied);
+        self.denied = rules.denied.clone();
+        self.survey.take_deny_list(rules, has_grown);
         if has_grown {
             self.freshness = Freshness::since(Instant::now());
             self.next_round = None;

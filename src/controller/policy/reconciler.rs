@@ -106,7 +106,7 @@ impl<'a> PolicyReconciler<'a> {
     ) -> Result<Reconciled, Abort> {
         let began = Instant::now();
         let rules = checker.rules;
-        let is_newly_denying = memory.take_deny_list(&rules.denied);
+        let is_newly_denying = memory.take_deny_list(rules);
         let planned_round = memory.next_round.take();
         let later_round = if attempt.priority == Priority::Hint { planned_round } else { None };
         let mut pass = self.begin_pass(checker, &mut memory.survey, hinted, later_round.is_none()).await;

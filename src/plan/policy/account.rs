@@ -341,14 +341,18 @@ impl AccountSurvey {
         self.removable().filter(|key| self.awaited.is_none() && self.health.allows_removal(key.kind.collection()))
     }
 
-    fn has_denied_key(&self) -> bool {
+    pub fn has_denied_key(&self) -> bool {
         self.findings.iter().any(|key| key.denied)
     }
 
-    /// Whether a finding was denied at the last check, or has been denied since.
-    pub fn is_suspect(&self, rules: &PolicyRules) -> bool {
-        let mut fingerprints = self.findings.iter().filter_map(|key| key.fingerprint.as_deref());
-        self.has_denied_key() || fingerprints.any(|fingerprint| rules.denied.contains(fingerprint))
+    /// Marks the findings that have been denied since their last check, which may be long ago or may keep failing.
+    pub(super) fn mark_denied(&mut self, rules: &PolicyRules) {
+        for key in &mut self.findings {
+            if key.fingerprint.as_deref().is_some_and(|fingerprint| rules.denied.contains(fingerprint)) {
+                key.denied = true;
+                key.undeclared_since = None;
+            }
+        }
     }
 
     /// The denied keys that can be removed. No resource, role or brake protects them.

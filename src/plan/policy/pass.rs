@@ -30,7 +30,7 @@ pub enum Step {
     Yield,
     SetBrake(Brake),
     Store,
-    /// List the selected accounts again, so that nobody who has left a group loses a key.
+    /// List the selected accounts again, so that no leaver loses a key, and no joiner keeps a denied one.
     ListMembers,
     /// Read the policy, its connection, and the resources that may claim these keys, from the API server.
     ReadResources(Vec<UndeclaredKey>),
@@ -85,6 +85,9 @@ pub fn next_step(rules: &PolicyRules, survey: &Survey, pass: &Pass, now: Timesta
     }
     if let Some(username) = pass.suspects.front() {
         return Step::CheckSuspect(username.clone());
+    }
+    if survey.are_members_outdated && pass.general.is_none() {
+        return Step::ListMembers;
     }
     if let Some(username) = pass.hinted.front() {
         return Step::CheckHinted(username.clone(), hinted_kinds(rules, survey, username));

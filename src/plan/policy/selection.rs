@@ -171,6 +171,7 @@ impl Survey {
             }
         }
         self.membership = Membership::Read(now);
+        self.are_members_outdated = false;
     }
 
     /// What was found stays, unless this namespace may no longer know of any account.
@@ -179,5 +180,6 @@ impl Survey {
             self.accounts.retain(|_, account| account.coverage == Coverage::Named);
         }
         self.membership = Membership::Failed(problem);
+        self.are_members_outdated = false;
     }
 }

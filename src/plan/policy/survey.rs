@@ -17,6 +17,8 @@ pub struct Survey {
     pub accounts: BTreeMap<String, AccountSurvey>,
     pub brake: Brake,
     pub membership: Membership,
+    /// A key has been denied since the members were listed, and a joiner may have it.
+    pub(super) are_members_outdated: bool,
     pub exclusions: Exclusions,
     /// An earlier process or round has checked every account for this spec.
     pub(super) is_established: bool,
@@ -44,6 +46,7 @@ impl Survey {
     pub fn begin_anew(&mut self, policy: &Policy, rules: &PolicyRules) {
         self.is_established = policy.is_ready();
         self.membership = if rules.has_selection() { Membership::Unread } else { Membership::NotNeeded };
+        self.are_members_outdated = false;
         self.exclusions.keep_listed(rules);
         let may_be_selected = |username: &String| rules.has_selection() && !rules.excluded.contains(username);
         self.accounts.retain(|username, _| rules.usernames.contains(username) || may_be_selected(username));
@@ -53,6 +56,14 @@ impl Survey {
         for (username, account) in &mut self.accounts {
             account.coverage = if rules.usernames.contains(username) { Coverage::Named } else { Coverage::Unconfirmed };
             account.begin_anew(rules, policy.asks_for_check());
+        }
+    }
+
+    /// `has_grown` says whether the deny list in `rules` has a fingerprint that the last pass did not know.
+    pub fn take_deny_list(&mut self, rules: &PolicyRules, has_grown: bool) {
+        self.are_members_outdated |= has_grown && rules.has_selection();
+        for account in self.accounts.values_mut() {
+            account.mark_denied(rules);
         }
     }
 

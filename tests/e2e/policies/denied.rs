@@ -141,3 +141,25 @@ fn validate_warns_of_a_key_that_only_another_connection_denies() {
     assert_eq!(ran.code, Some(0));
     assert_says(&(ran.stdout + &ran.stderr), "deny it on both");
 }
+
+#[test]
+fn a_denial_reaches_a_joiner_whom_no_list_has_shown_yet() {
+    let (env, _operator) = TestEnv::running();
+    enforce(&env, json!({"allUsers": true, "interval": "1h"}));
+    env.ready(POLICY, "policy");
+    let joiner = env.gitlab.state().add_user("joiner");
+    let key = stray(&env, joiner, KeyType::Ssh);
+    deny(&env, &[&key]);
+    wait_for_removal(&env, &key);
+}
+
+#[test]
+fn a_finding_shows_as_denied_while_the_policy_cannot_check() {
+    let (env, _operator) = TestEnv::running();
+    let key = stray(&env, ALICE, KeyType::Ssh);
+    police(&env, json!({}));
+    wait_for_findings(&env, 1);
+    let change = json!({"tokenSecretRef": {"name": "missing"}, "deniedFingerprints": [key.fingerprint]});
+    env.edit(CONNECTION, "default", change);
+    assert_says(&compliance(&env.reason(POLICY, "policy", "ConnectionNotReady")), "1 key is denied");
+}

@@ -199,6 +199,7 @@ impl Policed {
                     self.denied.insert(key.to_string());
                 }
                 self.rules.denied = Fingerprints::read(&Vec::from_iter(self.denied.clone()));
+                self.survey.take_deny_list(&self.rules, is_denied);
                 // No key goes by a connection that has been edited.
                 self.pass = None;
             }
@@ -231,6 +232,7 @@ impl Policed {
 
     fn begin_anew(&mut self) {
         self.survey.begin_anew(&self.policy, &self.rules);
+        self.survey.take_deny_list(&self.rules, false);
         self.pass = None;
     }
 
@@ -255,7 +257,7 @@ impl Policed {
             }
             pass.round = self.survey.usernames_to_check();
         }
-        let suspects = self.survey.covered().filter(|(_, account)| account.is_suspect(&self.rules));
+        let suspects = self.survey.covered().filter(|(_, account)| account.has_denied_key());
         pass.suspects = suspects.map(|(username, _)| username.clone()).collect();
         self.pass = Some(pass);
     }
