@@ -1,7 +1,6 @@
 //! The `run` command, which starts the controller with its election, probes and hooks.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use clap::builder::{BoolishValueParser, RangedU64ValueParser};
 
@@ -14,8 +13,6 @@ use crate::runtime::{
     Election, Hooks, Inbox, LeaseNames, LogFormat, Metrics, Probes, VERSION, connect, listen, start_logging,
     stop_signal,
 };
-
-const LAST_RELAY_DEADLINE: Duration = Duration::from_secs(2);
 
 /// Run the controller, in a cluster or with KUBECONFIG
 #[derive(clap::Args)]
@@ -81,12 +78,8 @@ impl Run {
             allowed_urls: self.allowed_urls.clone(),
             identity: format!("{host}-{:08x}", rand::random::<u32>()),
         };
-        let api_server = ApiServer::new(client.clone());
-        tokio::select! {
-            result = preflight(&api_server, &config.scope) => result?,
-            () = stop.clone() => return Ok(()),
-        }
 
+        // The probes come first, or a kubelet would kill the process while it waits for the API server.
         let metrics = Arc::new(Metrics::default());
         let probes = Probes::default();
         controller::declare_counters(&metrics);
@@ -95,6 +88,13 @@ impl Run {
             probes.serve(listener, metrics.clone());
             tracing::info!(%address, "listening");
         }
+
+        let api_server = ApiServer::new(client.clone());
+        tokio::select! {
+            result = preflight(&api_server, &config.scope) => result?,
+            () = stop.clone() => return Ok(()),
+        }
+
         let on_ready = || {
             probes.set_ready();
             tracing::info!(version = *VERSION, "watching");
@@ -120,13 +120,7 @@ impl Run {
             () = stop.clone() => return Ok(()),
         };
         tracing::info!(%address, "listening for hooks");
-        let result = tokio::select! {
-            result = work => result,
-            () = hooks.serve(listener) => Ok(()),
-            () = hooks.relay(), if self.leader_elect => Ok(()),
-        };
-        _ = tokio::time::timeout(LAST_RELAY_DEADLINE, hooks.flush()).await;
-        result
+        hooks.serve_during(work, listener, self.leader_elect).await
     }
 
     fn lease_names(&self, config: &Config, own_namespace: &str) -> LeaseNames {

@@ -1,7 +1,6 @@
 //! The hints that have come in and that nobody has taken yet, merged by account.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -18,8 +17,18 @@ pub type Hints = BTreeMap<(Name, String), Hint>;
 pub struct Inbox {
     hints: Mutex<Hints>,
     arrived: Notify,
+    phase: Mutex<Phase>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Phase {
+    /// The controller does not run in this process, so the hints are relayed.
+    #[default]
+    Relaying,
     /// The controller runs in this process, and takes the hints itself.
-    has_reader: AtomicBool,
+    Reading,
+    /// No more hints will come, and those that are left are relayed.
+    Closed,
 }
 
 impl Inbox {
@@ -35,15 +44,27 @@ impl Inbox {
         true
     }
 
-    /// Waits for hints and takes them. From the first call on, none are relayed any more. It is safe to cancel.
+    /// Waits for hints and takes them. None are relayed from now until `stop_reading`. It is safe to cancel.
     pub async fn next(&self) -> Hints {
-        self.has_reader.store(true, Ordering::Relaxed);
+        *self.phase.lock() = Phase::Reading;
         self.arrived.notified().await;
         std::mem::take(&mut self.hints.lock())
     }
 
     /// Takes what is there, unless the controller runs in this process.
     pub(super) fn take_unread(&self) -> Hints {
-        if self.has_reader.load(Ordering::Relaxed) { Hints::new() } else { std::mem::take(&mut self.hints.lock()) }
+        if *self.phase.lock() == Phase::Reading { Hints::new() } else { std::mem::take(&mut self.hints.lock()) }
+    }
+
+    pub(super) fn stop_reading(&self) {
+        *self.phase.lock() = Phase::Relaying;
+    }
+
+    pub(super) fn close(&self) {
+        *self.phase.lock() = Phase::Closed;
+    }
+
+    pub(super) fn is_drained(&self) -> bool {
+        *self.phase.lock() == Phase::Closed && self.hints.lock().is_empty()
     }
 }

@@ -1,5 +1,6 @@
 //! Answers each hook, and puts its hints into the inbox.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -24,6 +25,9 @@ const MAX_BODY_BYTES: usize = 1 << 20;
 /// A longer body is of some other event than those about a key or a user.
 const MAX_EVENT_BYTES: usize = 64 << 10;
 const BODY_DEADLINE: Duration = Duration::from_secs(5);
+/// A Service goes on sending to a pod for a moment after it is told to stop, and GitLab never sends a hook again.
+const LINGER: Duration = Duration::from_secs(5);
+const LAST_RELAY_DEADLINE: Duration = Duration::from_secs(2);
 
 /// The receiver of hooks. It watches the connections itself, because a standby does not have the controller's cache.
 pub struct Hooks<'a> {
@@ -48,24 +52,47 @@ impl<'a> Hooks<'a> {
         }
     }
 
+    /// Takes in hooks while `work` runs, and for a while after a clean stop. The hints that this process will not
+    /// follow itself go to the leader.
+    pub async fn serve_during(
+        &self,
+        work: impl Future<Output = Result<(), String>>,
+        listener: TcpListener,
+        may_stand_by: bool,
+    ) -> Result<(), String> {
+        let mut serving = Box::pin(self.serve(listener));
+        // One relay lasts through every stage, since dropping it during a write would lose the hints in that write.
+        let mut relaying = pin!(relay::run(&self.cluster, self.inbox));
+        let result = tokio::select! {
+            result = work => result,
+            () = &mut serving => Ok(()),
+            () = &mut relaying, if may_stand_by => Ok(()),
+        };
+
+        self.inbox.stop_reading();
+        if result.is_ok() {
+            tracing::info!("passing on hooks until the Service stops sending them");
+            tokio::select! {
+                () = tokio::time::sleep(LINGER) => {}
+                () = &mut serving => {}
+                () = &mut relaying => {}
+            }
+        }
+
+        drop(serving);
+        self.inbox.close();
+        _ = tokio::time::timeout(LAST_RELAY_DEADLINE, relaying).await;
+        result
+    }
+
     /// Never returns.
-    pub async fn serve(&self, listener: TcpListener) {
+    async fn serve(&self, listener: TcpListener) {
         let answer = |request| async move {
             let status = self.receive(request).await;
             self.metrics.answered_hook(status.as_u16());
             server::empty_response(status)
         };
         server::serve(listener, Some(MAX_CONNECTIONS), answer).await;
-    }
-
-    /// Passes hints to the leader while this process is a standby. Never returns.
-    pub async fn relay(&self) {
-        relay::run(&self.cluster, self.inbox).await;
-    }
-
-    /// Passes on the hints that a standby still has when it stops.
-    pub async fn flush(&self) {
-        relay::pass_on(&self.cluster, self.inbox).await;
     }
 
     async fn receive(&self, request: Request<Incoming>) -> StatusCode {

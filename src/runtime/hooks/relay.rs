@@ -1,4 +1,4 @@
-//! Passes hints from a standby to the leader, in an annotation of their connection.
+//! Passes hints from a standby, or from a replica that is stopping, to the leader, in an annotation of their connection.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -16,16 +16,16 @@ use crate::plan::hints::{MAX_RELAYED, relayed};
 const PAUSE: Duration = Duration::from_millis(250);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(2);
 
-/// Never returns.
+/// Returns once the inbox is closed and empty.
 pub async fn run(cluster: &Cluster, inbox: &Inbox) {
-    loop {
+    while !inbox.is_drained() {
         tokio::time::sleep(PAUSE).await;
         pass_on(cluster, inbox).await;
     }
 }
 
 /// What does not fit, or cannot be written, goes back into the inbox.
-pub async fn pass_on(cluster: &Cluster, inbox: &Inbox) {
+async fn pass_on(cluster: &Cluster, inbox: &Inbox) {
     let at = Timestamp::now();
     let mut by_connection: BTreeMap<Name, Vec<RelayedHint>> = BTreeMap::new();
     for ((name, username), hint) in inbox.take_unread() {

@@ -52,6 +52,38 @@ fn probes_answer_and_sigterm_lets_a_replacement_finish() {
     assert_eq!(env.held(&key).unwrap().title, "new");
 }
 
+#[test]
+fn the_probes_answer_before_the_api_server_does() {
+    let env = TestEnv::new();
+    let proxy = Proxy::to(&SHARED);
+    proxy.inject(|_, _| Some(Fault::Hang));
+    let operator = env.spawn(&proxy.login, &[]);
+    assert_eq!(operator.fetch("/healthz").0, 200);
+    assert_eq!(operator.fetch("/readyz").0, 503);
+    proxy.inject(|_, _| None);
+    assert_eq!(operator.watching().fetch("/readyz").0, 200);
+}
+
+#[test]
+fn a_leader_that_is_stopping_passes_late_hooks_to_the_next() {
+    let env = TestEnv::new();
+    let key = TestKey::ssh();
+    let lease = ["--leader-elect", "--leader-elect-namespace", SYSTEM_NAMESPACE, "--leader-elect-name", &env.namespace];
+    let leader = env.start_with_hooks(&lease).0.watching();
+    let next = candidate(&env, &Login::to(env.cluster));
+    env.place("key", &key, json!({"interval": "1h"}));
+    env.age_writes(SSH);
+
+    let stopped = Instant::now();
+    leader.signal("TERM");
+    // The next leader checks every key once. After that, only a hook can be the cause of a repair.
+    wait_until("the next leader's first check", || next.key_passes() > 0);
+    env.gitlab.state().remove(&key.fingerprint);
+    wait_until("the repair", || env.held(&key).is_some());
+    assert_eq!(leader.exit_code(), Some(0));
+    assert!(stopped.elapsed() >= Duration::from_secs(5));
+}
+
 /// Starts an operator that stands for election. Its lease is in the operator's own namespace, where the shipped Role
 /// allows it.
 fn candidate(env: &TestEnv, login: &Login) -> Operator {
