@@ -16,6 +16,14 @@ metadata:
   name: mirror
 spec:
   restartPolicy: Never
+  securityContext:
+    runAsNonRoot: true
+    # ssh needs a user that is in the image's /etc/passwd. This one is nobody.
+    runAsUser: 65534
+    # The files of a Secret belong to root, so the pod reads them through this group.
+    fsGroup: 65534
+    seccompProfile:
+      type: RuntimeDefault
   containers:
     - name: git
       image: alpine/git
@@ -23,6 +31,10 @@ spec:
       env:
         - name: GIT_SSH_COMMAND
           value: ssh -i /ssh/ssh-privatekey -o UserKnownHostsFile=/ssh/known_hosts
+      securityContext:
+        allowPrivilegeEscalation: false
+        capabilities:
+          drop: [ALL]
       volumeMounts:
         - name: ssh
           mountPath: /ssh
@@ -31,4 +43,4 @@ spec:
     - name: ssh
       secret:
         secretName: mirror-ssh
-        defaultMode: 0400
+        defaultMode: 0440
