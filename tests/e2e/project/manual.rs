@@ -21,7 +21,7 @@ fn files_in(folder: &str) -> Vec<String> {
 }
 
 fn pages() -> Vec<String> {
-    [files_in("docs"), vec!["README.md".into(), "CONTRIBUTING.md".into()]].concat()
+    [files_in("docs"), vec!["README.md".into(), "CONTRIBUTING.md".into(), "CHANGELOG.md".into()]].concat()
 }
 
 /// The anchor that GitLab and GitHub give each heading of a page.
