@@ -2,7 +2,7 @@
 
 mod contract;
 mod exported_crates;
-mod getting_started;
+pub mod getting_started;
 pub mod manual;
 mod peoples_keys;
 mod released_api;
