@@ -17,7 +17,7 @@ stages: [test, image, chart]
   rules:
     - if: $CI_COMMIT_TAG =~ /^v?[0-9]+\.[0-9]+\.[0-9]+/
 
-# It needs a privileged runner, since it runs the image.
+# It needs a privileged runner, since it runs a Kubernetes node.
 test:
   extends: .with-toolchains
   timeout: 90m
@@ -25,6 +25,12 @@ test:
     # The upgrade test builds the released commits from history.
     GIT_DEPTH: "0"
   script:
+    # With cgroup v2, the container's root cgroup must be empty before it can pass controllers to the node.
+    - |
+      if [ -e /sys/fs/cgroup/cgroup.type ]; then
+        mkdir /sys/fs/cgroup/job
+        xargs -n 1 < /sys/fs/cgroup/cgroup.procs > /sys/fs/cgroup/job/cgroup.procs || true
+      fi
     - .ci/run
 
 audit:

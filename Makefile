@@ -11,9 +11,10 @@ TEST_THREADS ?= 6
 GO_MODULES := tests/control-plane tests/judge
 # What `make test-upgrade` upgrades from.
 RELEASED_COMMITS := 6c4996309632aadfb2ec32d1e5351df749ed3afe f9603355235341cc6cc28a3272b5c2a51c27fbd5
+NODE_PROGRAMS := kubelet kube-scheduler kube-proxy
 export CGO_ENABLED := 0
 
-.PHONY: demo test test-upgrade test-image lint tools packages bench bench-ansible crds image image-from-host audit
+.PHONY: demo test test-upgrade test-install test-image lint tools packages bench bench-ansible crds image image-from-host audit
 
 ## Shows the operator at work on a local control plane and a simulated GitLab.
 demo: $(TOOLS)/control-plane
@@ -24,7 +25,7 @@ demo: $(TOOLS)/control-plane
 ## Every linter, and every test that needs neither git history nor a container.
 test: lint tools
 	rm -rf target/tmp
-	cargo test --locked -- --test-threads $(TEST_THREADS) --skip crashes:: --skip upgrade:: --skip image::
+	cargo test --locked -- --test-threads $(TEST_THREADS) --skip crashes:: --skip upgrade:: --skip install::sources:: --skip image::
 	@# By itself, since it keeps every core busy and other tests have deadlines.
 	cargo test --locked --test e2e crashes:: -- --test-threads 1
 
@@ -35,11 +36,22 @@ test-upgrade: $(TOOLS)/control-plane
 	for commit in $(RELEASED_COMMITS); do tests/build-released $$commit target/released/$$(printf %.7s $$commit) || exit 1; done
 	cargo test --locked --test e2e upgrade::
 
-## Builds the image, and runs it as its Deployment would. Needs root or sudo.
-test-image: $(TOOLS)/control-plane
-	@tests/install-packages podman:podman runc:runc ip:iproute2
-	$(MAKE) image-from-host CONTAINER_TOOL=tests/podman IMAGE=gitlab-keys-operator:$(VERSION)
-	IMAGE_COMMIT=$(COMMIT) cargo test --locked --config "target.'cfg(unix)'.runner = 'tests/on-loopback-only'" --test e2e image::
+## Installs the binary from the crate's package and from a git URL, and has each add a key.
+test-install: $(TOOLS)/control-plane
+	@# First, so that the installations find their dependencies built.
+	cargo test --locked --test e2e --no-run
+	tests/install-from-sources target/installed
+	cargo test --locked --test e2e install::sources::
+
+## Builds the image, and runs it in pods on a one-node cluster. Needs root or sudo.
+test-image: tools $(TOOLS)/kubelet
+	@tests/install-packages podman:podman runc:runc containerd:containerd /usr/lib/cni/bridge:containernetworking-plugins \
+		iptables:iptables ip:iproute2
+	$(MAKE) image-from-host CONTAINER_TOOL=tests/podman IMAGE=localhost/gitlab-keys-operator:test
+	mkdir -p target/node
+	tests/podman save localhost/gitlab-keys-operator:test > target/node/operator.tar
+	tests/node/pack-images target/node
+	IMAGE_COMMIT=$(COMMIT) cargo test --locked --config "target.'cfg(unix)'.runner = 'tests/node/run-tests'" --test e2e image::$(ONLY)
 
 lint: packages tools
 	cargo fmt --check
@@ -47,7 +59,8 @@ lint: packages tools
 	test -z "$$(gofmt -l $(GO_MODULES))"
 	for module in $(GO_MODULES); do go -C $$module vet -trimpath . || exit 1; done
 	shellcheck .ci/run tests/build-released tests/install-packages tests/control-plane/build tests/podman \
-		tests/on-loopback-only deploy/image/* deploy/package-chart
+		tests/install-from-sources $(addprefix tests/node/,run-tests isolate init start pack-images) \
+		deploy/image/* deploy/package-chart
 	luacheck --quiet deploy/argocd/health.lua
 	$(TOOLS)/helm lint --strict --quiet deploy/chart
 	$(TOOLS)/judge dockerfile < deploy/Dockerfile
@@ -59,7 +72,11 @@ tools: $(TOOLS)/control-plane $(TOOLS)/judge
 
 $(TOOLS)/control-plane: $(wildcard tests/control-plane/*)
 	@echo "Building etcd, kube-apiserver, kubectl and helm: about 10 minutes the first time on two cores, seconds after that."
-	@tests/control-plane/build $(TOOLS)
+	@tests/control-plane/build $(TOOLS) . k8s.io/kubernetes/cmd/kubectl helm.sh/helm/v4/cmd/helm
+	@touch $@
+
+$(TOOLS)/kubelet: $(wildcard tests/control-plane/*)
+	tests/control-plane/build $(TOOLS) $(addprefix k8s.io/kubernetes/cmd/,$(NODE_PROGRAMS))
 	@touch $@
 
 $(TOOLS)/judge: $(wildcard tests/judge/*)

@@ -1,7 +1,10 @@
 // Command control-plane runs a real Kubernetes control plane on loopback, in one process:
 // etcd, kube-apiserver, and the controllers that deletion and RBAC depend on. It has no nodes.
 //
-//	control-plane DIR
+//	control-plane DIR [IP]
+//
+// With an IP it is ready for a node: it listens there, where pods can reach it, and also runs the
+// controllers that Deployments and Services depend on.
 //
 // DIR must be new, empty, or left by an earlier run, whose data, address and credentials then carry
 // over as in a restart. DIR/kubeconfig (an administrator) appears once the API server is ready, and
@@ -36,9 +39,15 @@ import (
 	controllers "k8s.io/kubernetes/cmd/kube-controller-manager/app"
 )
 
+const loopback = "127.0.0.1"
+
 func main() {
-	if len(os.Args) != 2 {
-		log.Fatal("usage: control-plane DIR")
+	if len(os.Args) != 2 && len(os.Args) != 3 {
+		log.Fatal("usage: control-plane DIR [IP]")
+	}
+	ip := loopback
+	if len(os.Args) == 3 {
+		ip = os.Args[2]
 	}
 	dir := must(filepath.Abs(os.Args[1]))
 	check(os.MkdirAll(dir, 0o700))
@@ -51,8 +60,8 @@ func main() {
 
 	// Both commands set up logging, which is process-wide.
 	logs.ReapplyHandling = logs.ReapplyHandlingIgnoreUnchanged
-	admin := startAPIServer(dir, startEtcd(dir))
-	startControllers(admin)
+	admin := startAPIServer(dir, ip, startEtcd(dir))
+	startControllers(dir, ip, admin)
 	check(os.Link(admin, filepath.Join(dir, "kubeconfig")))
 	select {}
 }
@@ -73,7 +82,7 @@ func exitOnSignal() {
 }
 
 func startEtcd(dir string) string {
-	client, peer := url.URL{Scheme: "http", Host: freeAddress()}, url.URL{Scheme: "http", Host: freeAddress()}
+	client, peer := url.URL{Scheme: "http", Host: freeAddress(loopback)}, url.URL{Scheme: "http", Host: freeAddress(loopback)}
 	config := embed.NewConfig()
 	config.Dir = filepath.Join(dir, "etcd")
 	config.ListenClientUrls, config.AdvertiseClientUrls = []url.URL{client}, []url.URL{client}
@@ -86,8 +95,8 @@ func startEtcd(dir string) string {
 }
 
 // startAPIServer returns the path of an administrator's kubeconfig, once the server is ready.
-func startAPIServer(dir, etcd string) string {
-	address := string(keep(dir, "address", []byte(freeAddress())))
+func startAPIServer(dir, ip, etcd string) string {
+	address := string(keep(dir, "address", []byte(freeAddress(ip))))
 	token := string(keep(dir, "token", []byte(rand.Text())))
 	host, port, _ := net.SplitHostPort(address)
 	signingKey := filepath.Join(dir, "service-account.key")
@@ -95,6 +104,11 @@ func startAPIServer(dir, etcd string) string {
 		must(keyutil.MarshalPrivateKeyToPEM(must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader)))))
 	policy := "apiVersion: audit.k8s.io/v1\nkind: Policy\nomitStages: [RequestReceived]\n" +
 		"rules: [{level: None, userGroups: [system:masters]}, {level: Metadata}]\n"
+	// The Service named kubernetes may not lead to a loopback address.
+	endpoints := "lease"
+	if ip == loopback {
+		endpoints = "none"
+	}
 
 	command := apiserver.NewAPIServerCommand()
 	command.SetArgs([]string{
@@ -103,8 +117,9 @@ func startAPIServer(dir, etcd string) string {
 		"--advertise-address=" + host,
 		"--secure-port=" + port,
 		"--cert-dir=" + dir,
-		"--endpoint-reconciler-type=none",
+		"--endpoint-reconciler-type=" + endpoints,
 		"--service-cluster-ip-range=10.96.0.0/24",
+		"--kubelet-preferred-address-types=InternalIP",
 		"--authorization-mode=RBAC",
 		"--enable-admission-plugins=OwnerReferencesPermissionEnforcement",
 		"--token-auth-file=" + write(dir, "tokens.csv", fmt.Appendf(nil, "%s,admin,admin,system:masters\n", token)),
@@ -139,11 +154,16 @@ func isReady(ctx context.Context, kubeconfig string) bool {
 	return err == nil && client.RESTClient().Get().AbsPath("/readyz").Do(ctx).Error() == nil
 }
 
-func startControllers(kubeconfig string) {
+func startControllers(dir, ip, kubeconfig string) {
+	names := "namespace,garbagecollector,serviceaccount,clusterrole-aggregation"
+	if ip != loopback {
+		names += ",deployment,replicaset,endpointslice,nodelifecycle,root-ca-cert-publisher"
+	}
 	command := controllers.NewControllerManagerCommand()
 	command.SetArgs([]string{
 		"--kubeconfig=" + kubeconfig,
-		"--controllers=namespace,garbagecollector,serviceaccount,clusterrole-aggregation",
+		"--controllers=" + names,
+		"--root-ca-file=" + filepath.Join(dir, "apiserver.crt"),
 		"--leader-elect=false",
 		"--secure-port=0",
 		"--kube-api-qps=500",
@@ -152,8 +172,8 @@ func startControllers(kubeconfig string) {
 	go func() { check(command.Execute()) }()
 }
 
-func freeAddress() string {
-	listener := must(net.Listen("tcp", "127.0.0.1:0"))
+func freeAddress(ip string) string {
+	listener := must(net.Listen("tcp", net.JoinHostPort(ip, "0")))
 	defer listener.Close()
 	return listener.Addr().String()
 }

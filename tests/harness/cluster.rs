@@ -29,17 +29,18 @@ pub struct Cluster {
     /// The token of the service account in `deploy/`.
     pub operator_token: String,
     pub audit: AuditLog,
+    node_ip: Option<String>,
     process: Mutex<Child>,
     folder: tempfile::TempDir,
 }
 
-fn launch(folder: &Path) -> Child {
+fn launch(folder: &Path, node_ip: Option<&str>) -> Child {
     let kubeconfig = folder.join("state/kubeconfig");
     _ = fs::remove_file(&kubeconfig);
     let log = fs::File::create(folder.join("log")).unwrap();
     let mut command = Command::new(tool("control-plane"));
-    let mut child =
-        command.arg(folder.join("state")).stdin(Stdio::piped()).stdout(Stdio::null()).stderr(log).spawn().unwrap();
+    command.arg(folder.join("state")).args(node_ip);
+    let mut child = command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(log).spawn().unwrap();
     let what = || format!("the control plane:\n{}", fs::read_to_string(folder.join("log")).unwrap());
     wait_within(Duration::from_secs(180), what, || {
         assert!(child.try_wait().unwrap().is_none(), "an early exit of {}", what());
@@ -55,9 +56,14 @@ fn client_for(folder: &Path) -> reqwest::Client {
 
 impl Cluster {
     pub fn start() -> Self {
+        Self::start_for(None)
+    }
+
+    /// With a node's address, the control plane listens there and can run Deployments.
+    pub fn start_for(node_ip: Option<String>) -> Self {
         fs::create_dir_all(root().join("target/tmp")).unwrap();
         let folder = tempfile::tempdir_in(root().join("target/tmp")).unwrap();
-        let process = Mutex::new(launch(folder.path()));
+        let process = Mutex::new(launch(folder.path(), node_ip.as_deref()));
         let read = |name: &str| fs::read_to_string(folder.path().join("state").join(name)).unwrap();
 
         Self {
@@ -66,6 +72,7 @@ impl Cluster {
             admin_token: read("token"),
             operator_token: String::new(),
             audit: AuditLog::new(folder.path().join("state/audit.log")),
+            node_ip,
             process,
             folder,
         }
@@ -115,7 +122,7 @@ impl Cluster {
 
     /// Starts the stopped cluster with the same data, address and credentials.
     pub fn start_again(&self) {
-        *self.process.lock() = launch(self.folder.path());
+        *self.process.lock() = launch(self.folder.path(), self.node_ip.as_deref());
     }
 
     pub fn file(&self, name: &str) -> PathBuf {

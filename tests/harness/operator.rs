@@ -78,10 +78,7 @@ impl Operator {
             "--listen=127.0.0.1:0",
             "--log-format=json",
         ]);
-        Self::from_command(prepare(&mut command), folder)
-    }
-
-    pub fn from_command(command: &mut Command, folder: tempfile::TempDir) -> Self {
+        let command = prepare(&mut command);
         let log = fs::File::create(folder.path().join("log")).unwrap();
         let process = command.stdin(Stdio::null()).stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap();
         Self { process: Arc::new(Mutex::new(process)), folder }

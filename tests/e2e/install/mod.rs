@@ -2,6 +2,7 @@
 
 mod image;
 mod packaging;
+mod sources;
 mod upgrade;
 
 use std::collections::BTreeMap;
