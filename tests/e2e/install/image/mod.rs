@@ -124,9 +124,8 @@ fn the_pod_is_confined_passes_its_probes_and_takes_a_renewed_token() {
     env.place("after", &TestKey::ssh(), json!({}));
 
     // The operator reads its token once a minute, so the kubelet has probed it several times by now.
-    let container = node.pods()[0]["status"]["containerStatuses"][0].take();
-    assert_eq!(container["ready"], true);
-    assert_eq!(container["restartCount"], 0);
+    wait_until("the pod to be ready", || condition(&node.pods()[0], "Ready")["status"] == "True");
+    assert_eq!(node.pods()[0]["status"]["containerStatuses"][0]["restartCount"], 0);
 }
 
 #[test]
