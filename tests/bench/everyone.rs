@@ -25,8 +25,11 @@ pub fn measure(table: &mut Table) {
     let operator = env.start();
     let declared = &fleet.members[..SAMPLES];
     for member in declared {
-        env.place(&member.name, &member.key, json!({"username": member.username, "title": "laptop"}));
+        let title = (member.key.kind() == SSH).then_some("laptop");
+        env.place(&member.name, &member.key, json!({"username": member.username, "title": title}));
     }
+    let mut denied = Vec::new();
+    deny_each(table, &env, &mut denied, declared, "a resource");
 
     // The other keys are all findings, which the brake holds.
     let start = Instant::now();
@@ -40,17 +43,17 @@ pub fn measure(table: &mut Table) {
     table.note("Seconds for a policy's first round on 5,000 accounts", start.elapsed().as_secs_f64());
 
     set_read_limit(&env, DEFAULT_READ_LIMIT);
-    let undeclared = &fleet.members[fleet.members.len() - SAMPLES..];
-    let mut denied = Vec::new();
-    for (holder, members) in [("a resource", declared), ("a policy", undeclared)] {
-        let mut times: Vec<f64> = members.iter().map(|member| deny(&env, &mut denied, member)).collect();
-        times.sort_by(f64::total_cmp);
-        table.note(&format!("From a denial until {holder} has removed the key, median, ms"), times[SAMPLES / 2]);
-        let slowest = times[SAMPLES - 1];
-        table.at_most(&format!("From a denial until {holder} has removed the key, slowest, ms"), slowest, 1000.0);
-    }
+    deny_each(table, &env, &mut denied, &fleet.members[fleet.members.len() - SAMPLES..], "a policy");
     table.at_most("Replies of 429 meanwhile", count_refusals(&env), 0.0);
     table.at_most("Peak memory with a policy on 5,000 accounts, MiB", peak_memory(&operator), 100.0);
+}
+
+fn deny_each(table: &mut Table, env: &TestEnv, denied: &mut Vec<String>, members: &[Member], remover: &str) {
+    let mut times: Vec<f64> = members.iter().map(|member| deny(env, denied, member)).collect();
+    times.sort_by(f64::total_cmp);
+    let measure = format!("From a denial until {remover} has removed the key");
+    table.note(&format!("{measure}, median, ms"), times[times.len() / 2]);
+    table.at_most(&format!("{measure}, slowest, ms"), times[times.len() - 1], 1000.0);
 }
 
 /// Returns the milliseconds from the edit until the key is gone.
