@@ -48,11 +48,13 @@ pub fn measure(table: &mut Table, env: &TestEnv, fleet: &Fleet, operator: Operat
         std::thread::sleep(PAUSE.saturating_sub(start.elapsed()));
     }
     assert!(operator.metric(&["gitlabkeys_rate_limited_seconds_total"]) > 240.0, "the sweep was not held");
-    for (what, times) in ["a key repaired", "a stray removed"].iter().zip(&mut times) {
+    // Before it removes a key, a policy lists all 10,000 resources from the API server.
+    for ((what, limit), times) in
+        [("a key repaired", 1000.0), ("a stray removed", 10_000.0)].into_iter().zip(&mut times)
+    {
         times.sort_by(f64::total_cmp);
         table.note(&format!("From a hook to {what}, median, ms"), times[times.len() / 2]);
-
-        table.at_most(&format!("From a hook to {what}, slowest, ms"), times[times.len() - 1], 1000.0);
+        table.at_most(&format!("From a hook to {what}, slowest, ms"), times[times.len() - 1], limit);
     }
     table.at_most("Replies of 429 meanwhile", count_refusals(env), 0.0);
 
