@@ -90,9 +90,19 @@ fn compare_with_base(table: &mut Table) {
     std::fs::write(after.join("alice.yaml"), key_of("alice", 0)).unwrap();
 
     let [before, after] = [&before, &after].map(|side| side.to_str().unwrap());
-    let alone = best_seconds(&["validate", after]);
-    let validate = best_seconds(&["validate", after, "--base", before]);
-    let plan = best_seconds(&["plan", after, "--base", before, "--url", &gitlab.url]);
+    let commands: [&[&str]; 3] = [
+        &["validate", after],
+        &["validate", after, "--base", before],
+        &["plan", after, "--base", before, "--url", &gitlab.url],
+    ];
+    // The commands take turns, so that a slow spell of the machine does not fall on one of them alone.
+    let mut best = [f64::MAX; 3];
+    for _ in 0..9 {
+        for (seconds, arguments) in best.iter_mut().zip(commands) {
+            *seconds = seconds.min(seconds_to_run(arguments));
+        }
+    }
+    let [alone, validate, plan] = best;
     for (command, seconds) in [("validate", validate), ("plan", plan)] {
         let measure = format!("`{command} --base` on 10,000 manifests, over the {alone:.2} s of `validate`");
         table.at_most(&measure, seconds / alone, 2.5);
