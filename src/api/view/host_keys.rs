@@ -94,6 +94,8 @@ fn mistake_in_host(host: &str) -> Option<&'static str> {
         Some("as USER@HOST; leave out the user and the @")
     } else if has_port && !host.starts_with('[') {
         Some("as HOST:PORT; write [HOST]:PORT, or HOST alone for port 22")
+    } else if host.ends_with("]:22") {
+        Some("as [HOST]:22; write HOST alone for port 22")
     } else {
         None
     }
@@ -193,6 +195,7 @@ mod tests {
             ("git@git.test", "git.test", Some("as USER@HOST")),
             ("git.test:2222", "[git.test]:2222", Some("as HOST:PORT")),
             ("@cert-authority git.test:22", "git.test", Some("as HOST:PORT")),
+            ("[git.test]:22", "git.test", Some("as [HOST]:22")),
             ("[git.test]:2222", "[git.test]:2222", None),
             ("git.test:2222,[git.test]:2222", "[git.test]:2222", None),
             ("2001:db8::22", "2001:db8::22", None),
