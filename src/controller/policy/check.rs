@@ -103,8 +103,10 @@ impl Checker<'_> {
                 }
                 // Each kind has its own limit, and the account's two turns may be hours apart.
                 Err(problem) if problem.reason == Reason::RateLimited => put_off.push(problem),
-                // A problem that comes with a wait is about GitLab as a whole, not about this list.
-                Err(problem) if problem.retry_after.is_some() => return Err(problem),
+                // A problem that comes with a wait is about GitLab as a whole, not about this list. But if the list
+                // before it has timed out, that is the cause, and it must count against this account.
+                Err(problem) if problem.retry_after.is_some() && failure.is_none() => return Err(problem),
+                Err(problem) if problem.retry_after.is_some() => break,
                 Err(problem) => {
                     failed.insert(kind);
                     failure.get_or_insert(problem);

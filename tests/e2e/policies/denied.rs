@@ -163,3 +163,13 @@ fn a_finding_shows_as_denied_while_the_policy_cannot_check() {
     env.edit(CONNECTION, "default", change);
     assert_says(&compliance(&env.reason(POLICY, "policy", "ConnectionNotReady")), "1 key is denied");
 }
+
+#[test]
+fn an_account_whose_lists_time_out_keeps_no_denied_key_on_another() {
+    let (env, _operator) = TestEnv::running();
+    let key = stray(&env, BOB, KeyType::Ssh);
+    env.gitlab.state().inject(|request| request.path.contains(&format!("/users/{ALICE}/")).then_some(Fault::Hang));
+    env.edit(CONNECTION, "default", json!({"timeout": "1s", "deniedFingerprints": [key.fingerprint]}));
+    enforce(&env, json!({"usernames": [], "allUsers": true, "interval": "1h"}));
+    wait_within(Duration::from_secs(150), || "the key's removal".into(), || env.held(&key).is_none().then_some(()));
+}
