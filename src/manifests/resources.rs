@@ -110,9 +110,7 @@ impl Resources {
         let namespace = if is_cluster_wide { "" } else { place.namespace.as_deref().unwrap_or(UNSTATED_NAMESPACE) };
         match Settings::read(namespace, spec) {
             Ok(settings) if fits_schema => {
-                let listed: Vec<String> =
-                    serde_json::from_value(spec["deniedFingerprints"].clone()).unwrap_or_default();
-                let denied = Fingerprints::read(&listed);
+                let denied = Fingerprints::denied_by(spec);
                 let connection =
                     Connection { place: place.clone(), settings, grants, denied, document: document.clone() };
                 self.connections.insert(kind, connection);

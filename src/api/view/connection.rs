@@ -25,12 +25,11 @@ pub struct Connection {
 
 impl Connection {
     pub fn read(name: Name, meta: Meta, labels: Labels, body: &Value) -> Self {
-        let denied: Vec<String> = Vec::deserialize(&body["spec"]["deniedFingerprints"]).unwrap_or_default();
         Self {
             settings: Settings::read(&name.namespace, &body["spec"]),
             grants: Vec::deserialize(&body["spec"]["grants"]).unwrap_or_default(),
             status: ConnectionStatus::deserialize(&body["status"]).unwrap_or_default(),
-            denied: Fingerprints::read(&denied),
+            denied: Fingerprints::denied_by(&body["spec"]),
             spec_digest: digest_without_deny_list(&body["spec"]),
             relayed_hints: Vec::new(),
             name,

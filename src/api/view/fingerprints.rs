@@ -3,6 +3,9 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
+use serde::Deserialize;
+use serde_json::Value;
+
 use crate::keys::PublicKey;
 
 /// A set of fingerprints, in the spelling that our readers give them.
@@ -13,6 +16,11 @@ impl Fingerprints {
     /// `texts` are as `ssh-keygen -l` and `gpg` print them.
     pub fn read(texts: &[String]) -> Self {
         Self(Arc::new(texts.iter().map(|text| plain_fingerprint(text)).collect()))
+    }
+
+    /// The deny list in the spec of either kind of connection.
+    pub fn denied_by(spec: &Value) -> Self {
+        Self::read(&Vec::deserialize(&spec["deniedFingerprints"]).unwrap_or_default())
     }
 
     pub fn is_empty(&self) -> bool {

@@ -13,7 +13,6 @@ use crate::api::{Account, Freshness, Problem, Reason, UndeclaredKeyAction, Urgen
 use crate::controller::Context;
 use crate::controller::accounts::{AccountKeys, Lookup, Resolved, cache_lifetime};
 use crate::controller::connection::OpenConnection;
-
 use crate::gitlab::User;
 use crate::keys::RegisteredKey;
 use crate::plan::permission::GrantCheck;
